@@ -1,0 +1,1 @@
+"""Distributionally robust dispatch of flexible energy resources."""

@@ -1,0 +1,29 @@
+"""The errors and the warning that flexcvx raises."""
+
+
+class FlexcvxError(Exception):
+    """The base of every flexcvx error."""
+
+
+class InputError(FlexcvxError, ValueError):
+    """A value, a file or a declaration is wrong. The message names the field and the remedy."""
+
+
+class NotConvexError(InputError):
+    """A unit declared a cost or a constraint that is not convex."""
+
+
+class SolveError(FlexcvxError):
+    """The model has no answer, or no solver could reach one."""
+
+
+class InfeasibleError(SolveError):
+    """No decisions meet every constraint."""
+
+
+class UnboundedError(SolveError):
+    """The cost can fall without limit."""
+
+
+class FlexcvxWarning(UserWarning):
+    """A result holds, but something in it deserves a look."""

@@ -1,0 +1,160 @@
+"""The layered graph that every random process becomes.
+
+A *context* is all that the past says about the future, so each has one cost-to-go function. An
+independent process has one context a stage; a Markov chain or a tree has one for each outcome.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from flexcvx.checks import Floats, Ints
+
+
+class Branching(NamedTuple):
+    """Parents with equally many children, so that a risk measure can take them at once."""
+
+    parents: Ints  # (N,) positions among the contexts that were expanded
+    children: Ints  # (N, K) positions in the expansion
+
+
+class Expansion(NamedTuple):
+    """Every outcome that can follow each of some contexts, parent by parent."""
+
+    parent: Ints
+    outcome: Ints
+    probability: Floats
+
+    def branchings(self) -> list[Branching]:
+        counts = np.bincount(self.parent)
+        first = np.cumsum(counts) - counts
+        groups = [(np.flatnonzero(counts == size), size) for size in np.unique(counts) if size]
+        return [Branching(rows, first[rows, None] + np.arange(size)) for rows, size in groups]
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """The outcomes of one stage."""
+
+    values: Floats  # (outcomes, names)
+    transition: sp.csr_array  # (contexts before, outcomes), with no stored zero
+    context: Ints  # (outcomes,) the context that each outcome leads to
+    label: Ints  # (outcomes,) the outcome's position in the user's input
+
+    @cached_property
+    def contexts(self) -> int:
+        return int(self.context.max()) + 1
+
+    def expand(self, contexts: Ints) -> Expansion:
+        starts = self.transition.indptr[contexts].astype(np.intp)
+        counts = self.transition.indptr[contexts + 1] - starts
+        parent = np.repeat(np.arange(len(contexts)), counts)
+        entries = np.arange(len(parent)) + (starts - (np.cumsum(counts) - counts))[parent]
+        outcome = self.transition.indices[entries].astype(np.intp)
+        return Expansion(parent, outcome, self.transition.data[entries])
+
+    @cached_property
+    def _cumulative(self) -> Floats:
+        return np.cumsum(self.transition.data)
+
+    def draw(self, contexts: Ints, uniform: Floats) -> Ints:
+        """The outcome after each context at the given quantile."""
+        # Each row sums to 1, so row r covers (r, r + 1] of the running total.
+        entries = np.searchsorted(self._cumulative, contexts + uniform)
+        bounds = self.transition.indptr
+        entries = np.clip(entries, bounds[contexts], bounds[contexts + 1] - 1)
+        return self.transition.indices[entries].astype(np.intp)
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """A random process over a fixed number of stages. Every outcome in it can happen."""
+
+    names: tuple[str, ...]
+    layers: tuple[Layer, ...]
+    remembers_path: bool = False  # an observation must follow the branch taken so far
+
+    @classmethod
+    def pruned(
+        cls, names: Sequence[str], layers: Sequence[Layer], *, remembers_path: bool = False
+    ) -> "Graph":
+        """The graph of `layers` without the outcomes that cannot be reached."""
+        kept, alive = [], np.zeros(1, dtype=np.intp)
+        for layer in layers:
+            rows = sp.csr_array(layer.transition[alive])
+            rows.eliminate_zeros()
+            reached = np.unique(rows.indices)
+            transition = sp.csr_array(rows[:, reached])
+            transition.sort_indices()
+            alive, context = np.unique(layer.context[reached], return_inverse=True)
+            kept.append(Layer(layer.values[reached], transition, context, layer.label[reached]))
+        return cls(tuple(names), tuple(kept), remembers_path)
+
+    def with_prelude(self) -> "Graph":
+        """This graph after one more stage, in which nothing is learnt."""
+        zero = np.zeros(1, dtype=np.intp)
+        prelude = Layer(self.layers[0].values[:1], sp.csr_array(np.ones((1, 1))), zero, zero)
+        return Graph(self.names, (prelude, *self.layers), self.remembers_path)
+
+    @cached_property
+    def tree_size(self) -> float:
+        """How many nodes the full scenario tree has; infinite beyond a float's range."""
+        total, reaching = 0.0, np.ones(1)
+        for layer in self.layers:
+            arrivals = (layer.transition > 0).T @ reaching
+            total += float(arrivals.sum())
+            if total > 1e290:
+                return np.inf
+            reaching = np.bincount(layer.context, arrivals)
+        return total
+
+    def tree(self) -> list[Expansion]:
+        """The full scenario tree: for each stage, its nodes and their parents."""
+        levels, contexts = [], np.zeros(1, dtype=np.intp)
+        for layer in self.layers:
+            levels.append(layer.expand(contexts))
+            contexts = layer.context[levels[-1].outcome]
+        return levels
+
+    def sample(self, uniform: Floats) -> Ints:
+        """The outcome of each (path, stage), from uniform numbers of that shape."""
+        outcomes = np.empty(uniform.shape, dtype=np.intp)
+        contexts = np.zeros(len(uniform), dtype=np.intp)
+        for stage, layer in enumerate(self.layers):
+            outcomes[:, stage] = layer.draw(contexts, uniform[:, stage])
+            contexts = layer.context[outcomes[:, stage]]
+        return outcomes
+
+    def nearest(self, stage: int, values: Floats, contexts: Ints | None = None) -> Ints:
+        """The outcome nearest to each row of `values`, each quantity in its own spread.
+
+        Given the contexts before, a tree stays on its branch and a chain breaks ties by them.
+        """
+        layer = self.layers[stage]
+        spread = layer.values.std(axis=0)
+        spread[spread == 0] = np.inf
+        found = np.empty(len(values), dtype=np.intp)
+        step = max(1, 2**22 // max(1, layer.values.size, len(layer.values)))
+        for start in range(0, len(values), step):
+            rows = slice(start, start + step)
+            distance = (((values[rows, None] - layer.values) / spread) ** 2).sum(axis=2)
+            if contexts is not None:
+                chance = layer.transition[contexts[rows]].toarray()
+                distance += np.where(chance > 0, 0, np.inf if self.remembers_path else 1e-12)
+            found[rows] = distance.argmin(axis=1)
+        return found
+
+    def describe(self, stage: int, outcome: int) -> str:
+        """An outcome in the user's terms."""
+        layer = self.layers[stage]
+        values = describe_values(self.names, layer.values[outcome])
+        return f"outcome {layer.label[outcome]} ({values})" if values else "its only outcome"
+
+
+def describe_values(names: Sequence[str], values: Floats) -> str:
+    shown = [f"{name} = {value:g}" for name, value in zip(names[:6], values, strict=False)]
+    return ", ".join(shown) + (", ..." if len(names) > 6 else "")

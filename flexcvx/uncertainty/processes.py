@@ -1,0 +1,262 @@
+"""The random processes that a user declares."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from flexcvx import checks
+from flexcvx.checks import Floats
+from flexcvx.errors import InputError
+from flexcvx.uncertainty.graph import Graph, Layer
+
+
+class Uncertainty(ABC):
+    """A random process over named quantities."""
+
+    values: dict[str, Any]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The random quantities, in alphabetical order."""
+        return tuple(sorted(self.values))
+
+    @abstractmethod
+    def _graph(self, stages: int) -> Graph:
+        """The process over `stages` stages."""
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(self.names)})"
+
+
+class Independent(Uncertainty):
+    """Outcomes that do not depend on earlier stages.
+
+    Each quantity has a list of outcomes, or one such list per stage; so has `probability`, which
+    is equal if left out. Quantities vary together: outcome i takes the i-th value of each.
+    """
+
+    def __init__(
+        self, values: Mapping[str, Any] | None = None, *, probability: Any = None, **named: Any
+    ) -> None:
+        self.values = _quantities(values, named)
+        self.probability = None
+        if probability is not None:
+            self.probability = _staged("uncertainty.probability", probability, depth=1)
+        self._graph(_stages_given([*self.values.values(), self.probability]))
+
+    def _graph(self, stages: int) -> Graph:
+        layers = []
+        given = None
+        if self.probability is not None:
+            given = _each_stage("uncertainty.probability", self.probability, stages)
+        for stage, values in enumerate(_tables(self.values, stages)):
+            size = len(values)
+            chance = np.full(size, 1 / size) if given is None else given[stage]
+            chance = _chances("uncertainty.probability", chance, size, stage)
+            context = np.zeros(size, dtype=np.intp)
+            layers.append(Layer(values, sp.csr_array(chance[None]), context, np.arange(size)))
+        return Graph.pruned(self.names, layers)
+
+
+class Markov(Uncertainty):
+    """A Markov chain: one value of each quantity per state.
+
+    `initial` is the first stage's distribution, and `transition[i][j]` the chance of going from
+    state i to state j. Values may be given per stage, and matrices per step between stages.
+    """
+
+    def __init__(
+        self,
+        values: Mapping[str, Any] | None = None,
+        *,
+        initial: Any,
+        transition: Any,
+        **named: Any,
+    ) -> None:
+        self.values = _quantities(values, named)
+        self.initial = checks.distribution("uncertainty.initial", initial)
+        self.transition = _staged("uncertainty.transition", transition, depth=2)
+        steps = len(self.transition) if isinstance(self.transition, list) else 1
+        self._graph(_stages_given(list(self.values.values()), default=steps + 1))
+
+    def _graph(self, stages: int) -> Graph:
+        matrices = self.transition
+        if not isinstance(matrices, list):
+            matrices = [matrices] * (stages - 1)
+        elif len(matrices) != stages - 1:
+            raise InputError(
+                f"uncertainty.transition: has {len(matrices)} matrices for {stages} stages; give "
+                f"one matrix, or {stages - 1}: one for each step from a stage to the next"
+            )
+        layers: list[Layer] = []
+        for stage, values in enumerate(_tables(self.values, stages)):
+            size = len(values)
+            if stage == 0:
+                rows = [_chances("uncertainty.initial", self.initial, size, stage)]
+            elif len(matrices[stage - 1]) != len(layers[-1].values):
+                raise InputError(
+                    f"uncertainty.transition: has {len(matrices[stage - 1])} rows, but stage "
+                    f"{stage - 1} has {len(layers[-1].values)} states; give one row per state"
+                )
+            else:
+                rows = [
+                    _chances(f"uncertainty.transition[{state}]", row, size, stage)
+                    for state, row in enumerate(matrices[stage - 1])
+                ]
+            states = np.arange(size)
+            layers.append(Layer(values, sp.csr_array(np.array(rows)), states, states))
+        return Graph.pruned(self.names, layers)
+
+
+class Tree(Uncertainty):
+    """A scenario tree, with one entry per node in every list.
+
+    `parent` is -1 in the first stage, and `probability` is the chance given the parent.
+    """
+
+    def __init__(
+        self,
+        values: Mapping[str, Any] | None = None,
+        *,
+        parent: Any,
+        probability: Any,
+        **named: Any,
+    ) -> None:
+        self.values = _quantities(values, named)
+        parents = checks.floats("uncertainty.parent", parent)
+        self.probability = checks.floats("uncertainty.probability", probability)
+        checks.within("uncertainty.probability", self.probability, low=0)
+        size = parents.size
+        if parents.ndim != 1 or not size or np.any(~np.isin(parents, np.arange(-1, size))):
+            raise InputError(
+                "uncertainty.parent: give each node's parent as its position in the list, "
+                "counted from 0, or -1 for a node of the first stage"
+            )
+        self.parent = parents.astype(np.intp)
+        lists = {f"values.{name}": value for name, value in self.values.items()}
+        for field, value in {**lists, "probability": self.probability}.items():
+            if isinstance(value, list) or value.shape != (size,):
+                raise InputError(f"uncertainty.{field}: give one number for each of {size} nodes")
+        self._levels = self._find_levels()
+        self._graph(len(self._levels))
+
+    def _find_levels(self) -> list[checks.Ints]:
+        levels, level = [], np.flatnonzero(self.parent == -1)
+        while level.size:
+            levels.append(level)
+            level = np.flatnonzero(np.isin(self.parent, level))
+        if sum(map(len, levels)) != len(self.parent):
+            raise InputError(
+                "uncertainty.parent: some nodes form a loop; lead every node back to a parent of -1"
+            )
+        return levels
+
+    def _graph(self, stages: int) -> Graph:
+        if len(self._levels) != stages:
+            raise InputError(
+                f"uncertainty.parent: the tree is {len(self._levels)} stages deep, but stages is "
+                f"{stages}; make them agree"
+            )
+        layers, above, possible = [], np.array([-1]), np.array([True])
+        for nodes in self._levels:
+            rows = np.searchsorted(above, self.parent[nodes])
+            totals = np.bincount(rows, self.probability[nodes], minlength=len(above))
+            wrong = np.flatnonzero(possible & (abs(totals - 1) > checks.PROBABILITY_TOLERANCE))
+            if wrong.size:
+                node = above[wrong[0]]
+                whose = "the first stage's nodes" if node < 0 else f"the children of node {node}"
+                raise InputError(
+                    f"uncertainty.probability: {whose} sum to {totals[wrong[0]]:.8g}; make them "
+                    "sum to 1, and continue every branch to the last stage"
+                )
+            chance = self.probability[nodes] / np.where(possible, totals, 1)[rows]
+            order = np.arange(len(nodes))
+            transition = sp.csr_array((chance, (rows, order)), shape=(len(above), len(nodes)))
+            values = np.column_stack([self.values[name][nodes] for name in self.names])
+            layers.append(Layer(values, transition, order, nodes))
+            above, possible = nodes, possible[rows] & (chance > 0)
+        return Graph.pruned(self.names, layers, remembers_path=True)
+
+
+class Certain(Uncertainty):
+    """No randomness: one outcome a stage."""
+
+    def __init__(self) -> None:
+        self.values = {}
+
+    def _graph(self, stages: int) -> Graph:
+        zero = np.zeros(1, dtype=np.intp)
+        only = Layer(np.zeros((1, 0)), sp.csr_array(np.ones((1, 1))), zero, zero)
+        return Graph((), (only,) * stages)
+
+
+Staged = Floats | list[Floats]  # one array for every stage, or a list with one for each
+
+
+def _quantities(values: Mapping[str, Any] | None, named: Mapping[str, Any]) -> dict[str, Any]:
+    if values is not None and not hasattr(values, "keys"):
+        raise InputError("uncertainty.values: name each quantity, as in wind=[2, 3, 4]")
+    merged = {**({} if values is None else values), **named}
+    if not merged:
+        raise InputError("uncertainty.values: is empty; name a quantity, as in wind=[2, 3, 4]")
+    for name in merged:
+        if not isinstance(name, str) or not name or "/" in name:
+            raise InputError(f"uncertainty.values: the name {name!r} must be text without a '/'")
+    return {name: _staged(f"uncertainty.values.{name}", merged[name], depth=1) for name in merged}
+
+
+def _staged(field: str, value: Any, *, depth: int) -> Staged:
+    if hasattr(value, "to_numpy"):
+        value = value.to_numpy()
+    probe, nesting = value, 0
+    while isinstance(probe, list | tuple | range) or np.ndim(probe) > 0:
+        if not len(probe):
+            raise InputError(f"{field}: is empty; give at least one value")
+        probe, nesting = next(iter(probe)), nesting + 1
+    shape = "a list" if depth == 1 else "a matrix"
+    if nesting == depth:
+        return checks.floats(field, value)
+    if nesting == depth + 1:
+        parts = [checks.floats(f"{field}[{index}]", part) for index, part in enumerate(value)]
+        if all(part.ndim == depth and part.size for part in parts):
+            return parts
+    raise InputError(f"{field}: expected {shape} of numbers, or {shape} for each stage")
+
+
+def _stages_given(fields: Sequence[Staged | None], default: int = 1) -> int:
+    return next((len(field) for field in fields if isinstance(field, list)), default)
+
+
+def _each_stage(field: str, value: Staged, stages: int) -> list[Floats]:
+    if not isinstance(value, list):
+        return [value] * stages
+    if len(value) != stages:
+        raise InputError(
+            f"{field}: has {len(value)} lists for {stages} stages; give one list, or one per stage"
+        )
+    return value
+
+
+def _tables(values: Mapping[str, Staged], stages: int) -> list[Floats]:
+    names = sorted(values)
+    columns = [_each_stage(f"uncertainty.values.{name}", values[name], stages) for name in names]
+    for stage in range(stages):
+        for name, column in zip(names, columns, strict=True):
+            if len(column[stage]) != len(columns[0][stage]):
+                raise InputError(
+                    f"uncertainty.values.{name}: has {len(column[stage])} outcomes in stage "
+                    f"{stage}, but {names[0]} has {len(columns[0][stage])}; give each as many"
+                )
+    return [np.column_stack([column[stage] for column in columns]) for stage in range(stages)]
+
+
+def _chances(field: str, value: Floats, size: int, stage: int) -> Floats:
+    if len(value) != size:
+        raise InputError(
+            f"{field}: has {len(value)} entries, but stage {stage} has {size} outcomes; "
+            "give one for each"
+        )
+    return checks.distribution(field, value)

@@ -1,0 +1,203 @@
+"""The risk measure interface, and convex mixtures of measures."""
+
+import dataclasses
+import numbers
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from flexcvx import checks
+from flexcvx.checks import PROBABILITY_TOLERANCE, Floats
+from flexcvx.errors import InputError
+from flexcvx.risk.forms import Conic
+
+
+class RiskMeasure(ABC):
+    """The largest expected cost over a set of distributions that does not depend on the costs.
+
+    A subclass defines `weights`, which SDDP needs, and may add `conic` for the exact method.
+    """
+
+    kind: ClassVar[str] = "custom"
+
+    @abstractmethod
+    def weights(self, costs: Floats, nominal: Floats, outcomes: Floats) -> Floats:
+        """The worst-case probabilities, shape (N, K), of N nodes with K outcomes each.
+
+        `costs` and `nominal` have shape (N, K); each row of `nominal` is positive and sums to 1.
+        `outcomes`, shape (N, K, quantities), holds the random quantities. Change none of them.
+        """
+
+    def conic(self, costs: cp.Expression, nominal: Floats, outcomes: Floats) -> Conic:
+        """An affine (N,) expression, and constraints under which its minimum is the measure.
+
+        `costs` is an affine (N, K) expression; the other arguments are those of `weights`.
+        """
+        raise InputError(
+            f"risk: {type(self).__name__} has no conic form, which the exact method needs; "
+            "use SDDP, or add a conic(costs, nominal, outcomes) method to the class"
+        )
+
+    def probabilities(
+        self, costs: ArrayLike, nominal: ArrayLike | None = None, outcomes: ArrayLike | None = None
+    ) -> Floats:
+        """The worst-case probabilities of one list of costs.
+
+        `nominal` defaults to equal probabilities; an outcome of probability 0 keeps it.
+        `outcomes` has one number, or one row of numbers, per cost.
+        """
+        z = checks.floats("costs", costs)
+        if z.ndim != 1 or not z.size:
+            raise InputError("costs: expected a list of numbers, one per outcome")
+        equal = np.full(z.size, 1 / z.size)
+        q = equal if nominal is None else checks.distribution("nominal", nominal)
+        points = np.empty((z.size, 0)) if outcomes is None else checks.floats("outcomes", outcomes)
+        if points.ndim not in (1, 2):
+            raise InputError("outcomes: expected one number, or one row of numbers, per cost")
+        for field, array in (("nominal", q), ("outcomes", points)):
+            if len(array) != z.size:
+                raise InputError(f"{field}: has {len(array)} entries; give one per cost, {z.size}")
+        if points.ndim == 1:
+            points = points[:, None]
+        live = q > 0
+        result = np.zeros(z.size)
+        result[live] = checked_weights(self, z[None, live], q[None, live], points[None, live])[0]
+        return result
+
+    def value(
+        self, costs: ArrayLike, nominal: ArrayLike | None = None, outcomes: ArrayLike | None = None
+    ) -> float:
+        """The measure of one list of costs. The arguments are those of `probabilities`."""
+        return float(self.probabilities(costs, nominal, outcomes) @ np.asarray(costs, dtype=float))
+
+    def _neutral(self) -> bool:
+        return False
+
+    def __str__(self) -> str:
+        if not _built_in(self):
+            return type(self).__name__ if type(self).__repr__ is object.__repr__ else repr(self)
+        assert dataclasses.is_dataclass(self)
+        given = ((field.name, getattr(self, field.name)) for field in dataclasses.fields(self))
+        listed = ",".join(f"{name}={_text(value)}" for name, value in given if value is not None)
+        return f"{self.kind}:{listed}" if listed else self.kind
+
+    def __mul__(self, weight: float) -> "Mixture":
+        if not isinstance(weight, numbers.Real):
+            return NotImplemented
+        return Mixture([(weight, self)])
+
+    __rmul__ = __mul__
+
+    def __add__(self, other: "RiskMeasure") -> "Mixture":
+        if not isinstance(other, RiskMeasure):
+            return NotImplemented
+        return Mixture([(1, self), (1, other)])
+
+
+@dataclass(frozen=True)
+class Mixture(RiskMeasure):
+    """A weighted sum of measures, also written `0.3 * Expectation() + 0.7 * CVaR(0.1)`.
+
+    The weights must sum to 1 by the time the mixture is used.
+    """
+
+    kind: ClassVar[str] = "mixture"
+    parts: Sequence[tuple[float, RiskMeasure]]
+
+    def __post_init__(self) -> None:
+        try:
+            pairs = [(weight, measure) for weight, measure in self.parts]
+        except (TypeError, ValueError):
+            pairs = []
+        if not pairs or not all(isinstance(measure, RiskMeasure) for _, measure in pairs):
+            raise InputError(
+                "mixture: expected (weight, measure) pairs such as "
+                f"[(0.3, Expectation()), (0.7, CVaR(0.1))], but got {self.parts!r:.80}"
+            )
+        parts: list[tuple[float, RiskMeasure]] = []
+        for given, measure in pairs:
+            weight = checks.number("mixture weight", given, low=0)
+            inner = measure.parts if type(measure) is Mixture else [(1.0, measure)]
+            parts += [(weight * share, part) for share, part in inner]
+        object.__setattr__(self, "parts", tuple(parts))
+
+    def _shares(self) -> list[tuple[float, RiskMeasure]]:
+        """The parts that count, with weights that sum to exactly 1."""
+        total = sum(weight for weight, _ in self.parts)
+        if abs(total - 1) > PROBABILITY_TOLERANCE:
+            raise InputError(f"risk: the weights of {self} sum to {total:.8g}; make them sum to 1")
+        return [(weight / total, measure) for weight, measure in self.parts if weight > 0]
+
+    def weights(self, costs: Floats, nominal: Floats, outcomes: Floats) -> Floats:
+        result = np.zeros(costs.shape)
+        for share, measure in self._shares():
+            result += share * checked_weights(measure, costs, nominal, outcomes)
+        return result
+
+    def conic(self, costs: cp.Expression, nominal: Floats, outcomes: Floats) -> Conic:
+        terms, constraints = [], []
+        for share, measure in self._shares():
+            value, needed = measure.conic(costs, nominal, outcomes)
+            terms.append(share * value)
+            constraints += needed
+        return sum(terms[1:], terms[0]), constraints
+
+    def _neutral(self) -> bool:
+        return all(is_neutral(measure) for _, measure in self._shares())
+
+    def __str__(self) -> str:
+        return "+".join(f"{_text(weight)}*{measure}" for weight, measure in self.parts)
+
+
+def is_neutral(measure: RiskMeasure) -> bool:
+    """Whether `measure` is known to equal the expectation."""
+    return _built_in(measure) and measure._neutral()
+
+
+def complete(measure: RiskMeasure) -> RiskMeasure:
+    """`measure`, unless it is a mixture whose weights do not sum to 1."""
+    if isinstance(measure, Mixture):
+        measure._shares()
+    return measure
+
+
+def checked_weights(
+    measure: RiskMeasure, costs: Floats, nominal: Floats, outcomes: Floats
+) -> Floats:
+    """`measure.weights`, verified to be distributions if the measure is a user's own."""
+    if costs.shape[1] == 1:
+        complete(measure)
+        return np.ones(costs.shape)
+    if _built_in(measure):
+        return measure.weights(costs, nominal, outcomes)
+    field = f"{type(measure).__name__}.weights"
+    # Copies, so that a measure which works in place cannot corrupt the solver's arrays.
+    result = checks.floats(field, measure.weights(costs.copy(), nominal.copy(), outcomes))
+    if result.shape != costs.shape:
+        raise InputError(
+            f"{field}: returned shape {result.shape}; return one row of probabilities per node, "
+            f"shape {costs.shape}"
+        )
+    if np.any(result < -PROBABILITY_TOLERANCE):
+        raise InputError(f"{field}: returned the probability {result.min():g}; keep all at least 0")
+    totals = result.sum(axis=1)
+    wrong = totals[np.abs(totals - 1) > PROBABILITY_TOLERANCE]
+    if wrong.size:
+        raise InputError(f"{field}: a row sums to {wrong[0]:.8g}; make each row sum to 1")
+    result = np.maximum(result, 0)
+    return result / result.sum(axis=1, keepdims=True)
+
+
+def _built_in(measure: RiskMeasure) -> bool:
+    return type(measure).__module__.startswith("flexcvx.risk.")
+
+
+def _text(value: Any) -> str:
+    if callable(value):
+        return f"<{getattr(value, '__name__', type(value).__name__).strip('<>')}>"
+    return repr(value).removesuffix(".0")

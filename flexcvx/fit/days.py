@@ -1,0 +1,79 @@
+"""Cutting a history into whole days."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from flexcvx import checks
+from flexcvx.errors import InputError
+from flexcvx.fit.steps import DAY, HOUR, time_step
+
+
+def whole_days(history: pd.Series | pd.DataFrame, *, stages: int | None = None) -> xr.Dataset:
+    """Each quantity over (path, stage), with one path for each day that has every step.
+
+    `stages` takes only the first steps of each day. Days go by the index's own clock. Those with
+    a gap or a clock change among their steps are left out, never filled, and are listed in the
+    attribute `days_left_out`. The coordinate `day` dates each path.
+    """
+    frame = quantities(history)
+    if not isinstance(frame.index, pd.DatetimeIndex):
+        raise InputError("history: has no time stamps, so no days; give it a DatetimeIndex")
+    for name in {"path", "stage", "day"}.intersection(frame.columns):
+        raise InputError(f"history: the name {name!r} is taken by a coordinate; rename the column")
+    step = time_step("history", frame.index)
+    if DAY % step:
+        raise InputError(f"history: steps of {step / HOUR:g} h do not divide a day; resample it")
+    stages = DAY // step if stages is None else checks.count("stages", stages, high=DAY // step)
+
+    wall = frame.index.tz_localize(None)
+    midnight = wall.normalize()
+    calendar = pd.date_range(midnight.min(), midnight.max())
+    slot = ((wall - midnight) // step).to_numpy()
+    used = slot < stages
+    place = (((midnight - calendar[0]) // DAY).to_numpy()[used], slot[used])
+    values = np.full((len(calendar), stages, frame.shape[1]), np.nan)
+    values[place] = frame.to_numpy()[used]
+    rows = np.zeros((len(calendar), stages), dtype=int)
+    np.add.at(rows, place, 1)
+    elapsed = np.zeros(rows.shape)
+    elapsed[place] = ((frame.index - frame.index[0]) / step).to_numpy()[used]
+    whole = (rows == 1).all(axis=1) & (np.diff(elapsed) == 1).all(axis=1)
+    whole &= ~np.isnan(values).any(axis=(1, 2))
+    if not whole.any():
+        raise InputError(
+            f"history: no day from {calendar[0]:%Y-%m-%d} to {calendar[-1]:%Y-%m-%d} has all of "
+            f"its first {stages} steps of {step / HOUR:g} h; give more history, or fill its gaps"
+        )
+    return xr.Dataset(
+        {name: (("path", "stage"), values[whole, :, at]) for at, name in enumerate(frame.columns)},
+        coords={"stage": np.arange(stages), "day": ("path", calendar[whole].as_unit("ns"))},
+        attrs={
+            "step_hours": step / HOUR,
+            "days_left_out": calendar[~whole].strftime("%Y-%m-%d").tolist(),
+        },
+    )
+
+
+def quantities(history: Any) -> pd.DataFrame:
+    """`history` as named columns of numbers, in time order if it has stamps."""
+    if isinstance(history, pd.Series):
+        history = history.to_frame(history.name)
+    if not isinstance(history, pd.DataFrame):
+        raise InputError(
+            f"history: expected a pandas Series or DataFrame, but got {type(history).__name__}"
+        )
+    if history.empty:
+        raise InputError("history: is empty; give at least one value")
+    if history.columns.has_duplicates or not all(isinstance(n, str) for n in history.columns):
+        raise InputError("history: give each quantity its own name, as in series.rename('wind')")
+    for name, column in history.items():
+        if not checks.floats(f"history.{name}", column.dropna().to_numpy()).size:
+            raise InputError(f"history.{name}: has no values; leave that column out")
+    if not isinstance(history.index, pd.DatetimeIndex):
+        return history.astype(float)
+    if history.index.hasnans:
+        raise InputError("history: a row has no time stamp; give it one, or drop it")
+    return history.astype(float).sort_index(kind="stable")

@@ -1,0 +1,187 @@
+"""Finding the table among a file's titles, units, comments and footers."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from flexcvx import checks
+from flexcvx.errors import InputError
+from flexcvx.io.series.cells import Kind, kind
+from flexcvx.io.series.notices import warn
+from flexcvx.io.series.rows import Row
+
+_UNIT = re.compile(
+    r"|-|[\[(].*[\])]|[kMG]?Wh?|°[CF]|%|m/s|\S+/[kM]Wh?|UTC|(?i:units?:?|[dmy]{2}.*)"
+)
+_SUMMARY = re.compile(r"(grand )?total|summe|sum|gesamt|mean|average|min|max", re.I)
+_SAMPLE = 500  # the rows that decide what each column holds
+
+
+class Column(NamedTuple):
+    name: str
+    cells: list[str]
+    kind: Kind  # what most of its cells hold
+
+
+@dataclass(frozen=True)
+class Table:
+    path: Path
+    columns: list[Column]
+    lines: list[int]
+    preamble: list[Row]  # the rows above the data
+
+    def fault(self, row: int, problem: str) -> InputError:
+        return InputError(f"{self.path}, line {self.lines[row]}: {problem}")
+
+    def find(self, name: str) -> Column:
+        """The column of that name, whatever its letter case, spacing or unit in brackets."""
+        for key in (str, _loose, lambda text: _loose(re.sub(r"[\[(].*?[\])]", "", text))):
+            wanted = name if key is str else _loose(name)
+            found = [column for column in self.columns if key(column.name) == wanted]
+            if len(found) == 1:
+                return found[0]
+            if found:
+                raise InputError(
+                    f"{self.path}: {len(found)} columns answer to {name!r} ({listed(found)}); "
+                    "give the exact name, and each column a name of its own"
+                )
+        raise checks.unknown(str(self.path), "column", name, (c.name for c in self.columns))
+
+
+def listed(columns: Iterable[Column]) -> str:
+    return ", ".join(repr(column.name) for column in columns)
+
+
+def _loose(name: str) -> str:
+    return re.sub(r"[\s_]+", "", name).casefold()
+
+
+def find_table(path: Path, rows: list[Row]) -> Table:
+    filled = [row for row in rows if row.cells]
+    content = [row for row in filled if not _is_comment(row)]
+    kinds = _column_kinds(content)
+    start = _first_data_row(content, kinds)
+    if start is None:
+        raise InputError(f"{path}: holds no rows of numbers; check the file, or give separator=")
+    preamble = [row for row in filled if row.line < content[start].line]
+    header = _header(preamble, kinds)
+    body = [row for row in content[start:] if row.cells != header]
+    while len(body) > 1 and _is_footer(body[-1], kinds):
+        line, cells = body.pop()
+        if not _SUMMARY.fullmatch(cells[0].rstrip(":")) and (len(cells) > 1 or len(kinds) == 1):
+            warn(f"{path}, line {line}: {' '.join(cells)!r:.60} was left out as a footer")
+    width = max(len(row.cells) for row in body)
+    for row in body if header else ():
+        if any(kind(cell) is Kind.NUMBER for cell in row.cells[len(header) :]):
+            raise InputError(
+                f"{path}, line {row.line}: has {len(row.cells)} cells, but the header has "
+                f"{len(header)}; name every column, quote numbers that hold the separator, or "
+                "give separator="
+            )
+    if width == 1 and kinds[0] is Kind.NUMBER:
+        body = _with_blank_lines(body)
+    columns = []
+    for place in range(max(width, len(header))):
+        cells = [row.cells[place] if place < len(row.cells) else "" for row in body]
+        name = header[place] if place < len(header) else ""
+        if name or any(cells):
+            columns.append(Column(name or f"column_{place + 1}", cells, _usual_kind(cells)))
+    return Table(path, columns, [row.line for row in body], preamble)
+
+
+def _is_comment(row: Row) -> bool:
+    return bool(re.match(r"#(?![A-Z/0]+[!?]?$|#+$)|//", row.cells[0])) and row.cells[0] != "#"
+
+
+def _usual_kind(cells: list[str]) -> Kind:
+    present = [cell for cell in cells if cell]
+    counts = Counter(map(kind, present[:: len(present) // _SAMPLE + 1]))
+    if set(counts) == {Kind.MISSING}:
+        counts = Counter(map(kind, set(present)))
+    best = max((Kind.STAMP, Kind.NUMBER, Kind.TEXT), key=counts.__getitem__)
+    return best if counts[best] else Kind.MISSING
+
+
+def _column_kinds(rows: list[Row]) -> list[Kind]:
+    """What each column holds, judged by the rows of the commonest shape."""
+    shapes = Counter(tuple(map(kind, row.cells)) for row in rows[:_SAMPLE])
+    valued = [shape for shape in reversed(shapes) if {Kind.NUMBER, Kind.STAMP} & set(shape)]
+    return list(max(valued, key=lambda shape: (shapes[shape], Kind.STAMP in shape), default=()))
+
+
+def _kinds_at(row: Row, kinds: list[Kind], wanted: Kind) -> list[Kind]:
+    """What `row` holds in the columns that usually hold `wanted`."""
+    cells = row.cells + [""] * len(kinds)
+    return [kind(cell) for cell, usual in zip(cells, kinds, strict=False) if usual is wanted]
+
+
+def _is_names(row: Row, kinds: list[Kind]) -> bool:
+    found = _kinds_at(row, kinds, Kind.STAMP) + _kinds_at(row, kinds, Kind.NUMBER)
+    return len(found) > 1 and set(found) == {Kind.TEXT}
+
+
+def _first_data_row(rows: list[Row], kinds: list[Kind]) -> int | None:
+    key = Kind.STAMP if Kind.STAMP in kinds else Kind.NUMBER
+    for start, row in enumerate(rows):
+        if key not in _kinds_at(row, kinds, key):
+            continue
+        is_typical = list(map(kind, row.cells)) == kinds
+        if not is_typical and any(_is_names(below, kinds) for below in rows[start + 1 :][:20]):
+            names_above = any(_is_names(above, kinds) for above in rows[:start])
+            if not names_above or Kind.NUMBER not in _kinds_at(row, kinds, Kind.NUMBER):
+                continue  # a title that holds a date or a number
+        while start and _is_damaged_data(rows[start - 1], kinds, rows[: start - 1]):
+            start -= 1
+        return start
+    return None
+
+
+def _is_damaged_data(row: Row, kinds: list[Kind], above: list[Row]) -> bool:
+    """Whether a row just above the sound ones is data, and must not pass for a header."""
+    if all(kind(cell) is Kind.MISSING for cell in row.cells):
+        return True
+    if len(kinds) == 1:
+        return bool(re.fullmatch(r"[-+#<>~]?\d\S*|#\S+|-?inf", row.cells[0]))
+    numbers = _kinds_at(row, kinds, Kind.NUMBER)
+    has_names = any(_is_names(other, kinds) for other in above)
+    return set(numbers) == {Kind.NUMBER} and (has_names or row.cells[0][:1].isdigit())
+
+
+def _header(preamble: list[Row], kinds: list[Kind]) -> list[str]:
+    """The last row above the data that names the columns, and is not a row of units."""
+    least = min(len(kinds), 2)
+    wide = [row for row in preamble if len(row.cells) >= least]
+    wide = [row for row in wide if not _is_comment(row)] or [
+        row for row in wide if len(row.cells) == len(kinds)
+    ]
+    named = [row for row in wide if not all(_UNIT.fullmatch(cell) for cell in row.cells)] or wide
+    full = [row for row in named if len(row.cells) >= len(kinds)] or named
+    if not full:
+        return []
+    first, *others = full[-1].cells
+    return [first.lstrip("# ") if _is_comment(full[-1]) else first, *others]
+
+
+def _is_footer(row: Row, kinds: list[Kind]) -> bool:
+    first = next(cell for cell in row.cells if cell)
+    if kind(first) is not Kind.TEXT or first[0].isdigit():
+        return False
+    if _SUMMARY.fullmatch(first.rstrip(":")):
+        return True
+    if Kind.STAMP in kinds:
+        return Kind.STAMP not in _kinds_at(row, kinds, Kind.STAMP)
+    # In a lone column, one word is more likely a mistyped value than a note.
+    is_note = len(kinds) > 1 or " " in first
+    return is_note and Kind.NUMBER not in _kinds_at(row, kinds, Kind.NUMBER)
+
+
+def _with_blank_lines(body: list[Row]) -> list[Row]:
+    """In a lone column an empty cell is a blank line; dropping it would shift the rest."""
+    by_line = {row.line: row for row in body}
+    lines = range(body[0].line, body[-1].line + 1)
+    if len(body) > 2 and list(by_line) == list(lines[::2]):  # double spacing
+        return body
+    return [by_line.get(line, Row(line, [])) for line in lines]

@@ -46,11 +46,12 @@ class KL(Ball):
             return _second_order_form(costs, nominal, self.radius, skew=1 / 3)
         rows, columns = nominal.shape
         level, price, mass = cp.Variable(rows), cp.Variable(rows), cp.Variable(nominal.shape)
-        prices = repeated(price, columns)
+        fold = _fold(self.radius)
+        prices = repeated(price / fold, columns)
         # With log q in the exponent, mass / price is a probability however rare the outcome.
         exponent = costs - repeated(level, columns) + cp.multiply(np.log(nominal), prices)
-        constraints = [cp.ExpCone(exponent, prices, mass), mass @ np.ones(columns) <= price]
-        return level + cp.multiply(radii, price), constraints
+        constraints = [cp.ExpCone(exponent, prices, mass / fold), mass @ np.ones(columns) <= price]
+        return level + cp.multiply(radii / fold, price), constraints
 
 
 @dataclass(frozen=True)
@@ -72,9 +73,11 @@ class ReverseKL(Ball):
         if _nearly_quadratic(self.radius, nominal):
             return _second_order_form(costs, nominal, self.radius, skew=2 / 3)
         rows, columns = nominal.shape
-        level, price, logs = cp.Variable(rows), cp.Variable(rows), cp.Variable(nominal.shape)
-        cone = cp.ExpCone(logs, repeated(price, columns), repeated(level + price, columns) - costs)
-        return level, [cone, weighted_sum(nominal, logs) >= cp.multiply(radii, price)]
+        level, price, premium = cp.Variable(rows), cp.Variable(rows), cp.Variable(nominal.shape)
+        fold = _fold(self.radius)
+        prices, margin = repeated(price, columns), fold * (repeated(level, columns) - costs)
+        cone = cp.ExpCone(margin - fold * premium, prices, prices + margin)
+        return weighted_sum(nominal, costs + premium) + self.radius / fold * price, [cone]
 
 
 def _exponential_tilt(scaled: Floats, nominal: Floats) -> tuple[Floats, Floats, Floats]:
@@ -147,6 +150,11 @@ def _search(tilt: Tilt, gaps: Floats, nominal: Floats, radius: float, covered: F
             rows, gaps, nominal, mean = rows[busy], gaps[busy], nominal[busy], mean[busy]
             low, high, position, last_step = low[busy], high[busy], position[busy], last_step[busy]
     raise SolveError("risk: found no worst-case probabilities; check that every cost is finite")
+
+
+def _fold(radius: float) -> float:
+    """The radius's multiplier grows like 1 / sqrt(radius); times this, it is sized like a cost."""
+    return min(radius, 1) ** 0.5
 
 
 def _nearly_quadratic(radius: float, nominal: Floats) -> bool:

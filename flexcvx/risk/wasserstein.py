@@ -57,13 +57,16 @@ class Wasserstein(Ball):
     ) -> Conic:
         rows, columns = nominal.shape
         distances = self._distances(outcomes).reshape(rows, columns**2)
-        unit = np.where(distances.any(axis=1), distances.max(axis=1), 1)
+        # Distances count in radii, and a move longer than the radius has its row scaled down, so
+        # no coefficient exceeds 1. Unscaled, Clarabel stops far from the optimum at small radii.
+        unit = np.maximum(radii, TINY)[:, None]
+        longer = np.maximum(distances, unit)
         price, best = cp.Variable(rows, nonneg=True), cp.Variable(nominal.shape)
         identity, ones = sp.eye_array(columns), np.ones((1, columns))
         origins, destinations = sp.kron(identity, ones, "csc"), sp.kron(ones, identity, "csc")
-        fares = cp.multiply(distances / unit[:, None], repeated(price, columns**2))
-        value = weighted_sum(nominal, best) + cp.multiply(radii / unit, price)
-        return value, [best @ origins >= costs @ destinations - fares]
+        gains = cp.multiply(unit / longer, costs @ destinations - best @ origins)
+        fares = cp.multiply(distances / longer, repeated(price, columns**2))
+        return weighted_sum(nominal, best) + price, [gains <= fares]
 
     def _distances(self, outcomes: Floats) -> Floats:
         """The distances by node, origin and destination."""
@@ -109,9 +112,8 @@ def _transport(gaps: Floats, nominal: Floats, distances: Floats, radius: float) 
     node, origin = np.arange(rows)[:, None], np.arange(columns)
 
     def assess(plan: Ints) -> tuple[Floats, Floats]:
-        return np.vecdot(nominal, gaps[node, plan]), np.vecdot(
-            nominal, distances[node, origin, plan]
-        )
+        travelled = distances[node, origin, plan]
+        return np.vecdot(nominal, gaps[node, plan]), np.vecdot(nominal, travelled)
 
     def arrivals(plan: Ints, share: Floats) -> Floats:
         moved = (share[:, None] * nominal).ravel()

@@ -73,11 +73,12 @@ class ReverseKL(Ball):
         if _nearly_quadratic(self.radius, nominal):
             return _second_order_form(costs, nominal, self.radius, skew=2 / 3)
         rows, columns = nominal.shape
-        level, price, premium = cp.Variable(rows), cp.Variable(rows), cp.Variable(nominal.shape)
+        level, price, logs = cp.Variable(rows), cp.Variable(rows), cp.Variable(nominal.shape)
         fold = _fold(self.radius)
-        prices, margin = repeated(price, columns), fold * (repeated(level, columns) - costs)
-        cone = cp.ExpCone(margin - fold * premium, prices, prices + margin)
-        return weighted_sum(nominal, costs + premium) + self.radius / fold * price, [cone]
+        prices = repeated(price / fold, columns)
+        cone = cp.ExpCone(logs, prices, prices + repeated(level, columns) - costs)
+        # As a constraint, not a term of the value: Clarabel then stalls less often on deep trees.
+        return level, [cone, weighted_sum(nominal, logs) >= self.radius / fold * price]
 
 
 def _exponential_tilt(scaled: Floats, nominal: Floats) -> tuple[Floats, Floats, Floats]:

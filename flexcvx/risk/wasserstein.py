@@ -117,7 +117,8 @@ def _transport(gaps: Floats, nominal: Floats, distances: Floats, radius: float) 
 
     def arrivals(plan: Ints, share: Floats) -> Floats:
         moved = (share[:, None] * nominal).ravel()
-        return np.bincount((node * columns + plan).ravel(), moved, gaps.size).reshape(gaps.shape)
+        totals = np.bincount((node * columns + plan).ravel(), moved, gaps.size)
+        return np.asarray(totals, dtype=float).reshape(gaps.shape)
 
     near = np.tile(origin, (rows, 1))
     near_gap, near_cost = np.vecdot(nominal, gaps), np.zeros(rows)

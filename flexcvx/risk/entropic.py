@@ -74,11 +74,11 @@ class ReverseKL(Ball):
             return _second_order_form(costs, nominal, self.radius, skew=2 / 3)
         rows, columns = nominal.shape
         level, price, logs = cp.Variable(rows), cp.Variable(rows), cp.Variable(nominal.shape)
-        fold = _fold(self.radius)
-        prices = repeated(price / fold, columns)
-        cone = cp.ExpCone(logs, prices, prices + repeated(level, columns) - costs)
-        # As a constraint, not a term of the value: Clarabel then stalls less often on deep trees.
-        return level, [cone, weighted_sum(nominal, logs) >= self.radius / fold * price]
+        # The geometric mean of the margins is at least the price. Of the equivalent ways to write
+        # the dual, this is the one on which Clarabel stalls least in deep trees.
+        prices = repeated(price / _fold(self.radius), columns)
+        margins = repeated(level, columns) + np.exp(-self.radius) * prices - costs
+        return level, [cp.ExpCone(logs, prices, margins), weighted_sum(nominal, logs) >= 0]
 
 
 def _exponential_tilt(scaled: Floats, nominal: Floats) -> tuple[Floats, Floats, Floats]:

@@ -81,7 +81,7 @@ def _settle(unit: Floats, weight: Floats, cell: Ints, stretch: bool) -> tuple[Fl
     following = cell
     for _ in range(_ROUNDS):
         cell = following
-        mass = np.bincount(cell, weight)
+        mass = np.bincount(cell, weight).astype(float)
         values = np.array([np.bincount(cell, row) for row in moment]) / mass
         if stretch:
             values *= _stretch(values, mass, low, high)

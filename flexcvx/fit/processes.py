@@ -1,7 +1,7 @@
 """Fitting independent outcomes and Markov chains to history."""
 
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from flexcvx.fit.days import quantities, whole_days
 from flexcvx.fit.steps import on_even_clock, time_step
 from flexcvx.uncertainty.processes import Independent, Markov
 
-History = pd.Series | pd.DataFrame | xr.Dataset
+History: TypeAlias = pd.Series | pd.DataFrame | xr.Dataset
 
 
 class _Sample(NamedTuple):

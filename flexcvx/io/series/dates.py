@@ -24,7 +24,7 @@ def read_dates(table: Table, texts: list[str], day_first: bool | None) -> pd.Dat
         bad = next(text for text, date in readings[order].items() if date is None)
         remedy = "correct it" if day_first is None else "correct it, or check day_first="
         raise table.fault(
-            texts.index(bad), f"{bad!r} is not a date in the order of the others; {remedy}"
+            texts.index(bad), f"{bad!r} is not a date, or not in the order of the others; {remedy}"
         )
     chosen = _choose(table, texts, valid)
     return pd.DatetimeIndex(np.array(list(chosen.values()), dtype="datetime64[us]"))[
@@ -78,7 +78,7 @@ def _date(text: str, order: str) -> dt.date | None:
     if year < 100:
         year += 2000 if year < 69 else 1900
     try:
-        return dt.date(year, month, day)
+        return dt.date(year, month, day) if 1700 < year < 2200 else None
     except ValueError:
         return None
 

@@ -185,14 +185,15 @@ def _holds_numbers(column: Column) -> bool:
 
 
 def _in_time_order(table: Table, found: Stamps, frame: pd.DataFrame) -> pd.DataFrame:
-    placed = np.asarray(frame.index.notna())
+    placed, own_zone = np.asarray(frame.index.notna()), found.zone or frame.index.tz
     # Some exports keep an empty row for the hour that the clocks skip.
     for row in np.flatnonzero(~placed & frame.notna().any(axis=1))[:1].tolist():
         problem = f"{found.source.cells[row]!r} is a time that the clocks"
-        if pd.isna(found.times[row].tz_localize(frame.index.tz, ambiguous=True, nonexistent="NaT")):
+        if pd.isna(found.times[row].tz_localize(own_zone, ambiguous=True, nonexistent="NaT")):
+            unname = "take the zone's name out of the file and " if found.zone else ""
             raise table.fault(
                 row,
-                f"{problem} skip in {frame.index.tz}; if the stamps ignore summer time, give "
+                f"{problem} skip in {own_zone}; if the stamps ignore summer time, {unname}give "
                 "their offset, as in timezone='UTC+01:00'",
             )
         warn(

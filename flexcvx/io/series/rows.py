@@ -59,8 +59,8 @@ def load_rows(
         raise InputError(f"{path}: is not text; give a CSV or .xlsx file, or name its encoding=")
     if declared := re.match(r'"?sep=(.)"?.*', text, re.I):
         separator, text = separator or declared[1], text[declared.end() :]
-    separator = separator or _find_separator(path, text, decimal)
     try:
+        separator = separator or _find_separator(path, text, decimal)
         return Sheet(_split(text, separator), separator)
     except csv.Error as error:
         raise InputError(f"{path}: {error}; look for a quotation mark left open") from None
@@ -79,16 +79,19 @@ def _decode(path: Path, data: bytes, encoding: str | None) -> str:
     if encoding:
         raise InputError(f"{path}, line {line}: is not {encoding} text; check encoding=")
     guess = "cp1252"
+    salvaged = data.decode("utf-8", errors="replace")
+    if len(re.findall(r"[^\0-\x7f]", salvaged)) > 3 * salvaged.count("\ufffd"):
+        guess = "utf-8"  # with a stray byte or two
     # Western text has its accents one or two at a time; other scripts fill whole words.
-    if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", data):
+    elif re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", data):
         from charset_normalizer import from_bytes
 
         best = from_bytes(data).best()
         guess = best.encoding if best else guess
     if b"\0" not in data:
         warn(
-            f"{path}, line {line}: is not UTF-8, so it was read as {guess}; if names look wrong, "
-            "give encoding="
+            f"{path}, line {line}: is not valid UTF-8, and was read as {guess}; if names look "
+            "wrong, give encoding="
         )
     return data.decode(guess, errors="replace")
 
@@ -115,23 +118,23 @@ def _split(text: str, separator: str) -> list[Row]:
 def _find_separator(path: Path, text: str, decimal: str | None) -> str:
     """The separator that leaves the least text that is neither a number nor a stamp."""
     sample = "\n".join(text.split("\n", _SAMPLE)[:_SAMPLE])
-    splits, unread = {}, {}
+    splits: dict[str, list[Row]] = {}
+    unread: dict[str, tuple[int, int]] = {}
     for separator in ("\t", ";", ",", "|", _ONE_COLUMN, " "):
-        if separator == " " and unread and min(unread.values())[0] < 0:
+        if separator == " " and min(unread.values())[0] < 0:
             break
         if separator != _ONE_COLUMN and separator not in sample:
             continue
-        try:
-            splits[separator] = _split(sample, separator)
-        except csv.Error:
-            continue
+        splits[separator] = _split(sample, separator)
         rows = [row.cells for row in splits[separator] if re.search(r"\d", "".join(row.cells))]
         stray = [sum(_letters(cell) for cell in cells if kind(cell) is Kind.TEXT) for cells in rows]
         with_values = sum(_has_value(cells) for cells in rows)
+        if separator == " " and with_values < 2:  # a number among the words of one line
+            continue
         # The median, so that titles and footers have no say.
         median = sorted(stray)[(len(stray) - 1) // 2] if stray else 0
         unread[separator] = (-(3 * with_values > len(rows)), median)
-    best = min(unread, key=unread.__getitem__, default=_ONE_COLUMN)
+    best = min(unread, key=unread.__getitem__)
     if best == "," and unread[best] == unread.get(_ONE_COLUMN):
         return _comma_or_one_column(path, splits[","], splits[_ONE_COLUMN], decimal)
     return best
@@ -163,7 +166,7 @@ def _comma_or_one_column(
         return _ONE_COLUMN
     if above and ", " not in above[-1].cells[0]:
         return ","
-    if any(len(cells) == 1 or re.match(r"0\d", cells[1]) for cells in fields):
+    if any(re.fullmatch(r"[^,]*(,0\d+)?", row.cells[0]) for row in values):
         return _ONE_COLUMN
     if decimal == ".":
         return ","

@@ -1,6 +1,7 @@
 """Finding the table among a file's titles, units, comments and footers."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from flexcvx.io.series.notices import warn
 from flexcvx.io.series.rows import Row
 
 _UNIT = re.compile(
-    r"|-|[\[(].*[\])]|[kMG]?Wh?|°[CF]|%|m/s|\S+/[kM]Wh?|UTC|(?i:units?:?|[dmy]{2}.*)"
+    r"|-|[\[(].*[\])]|[kMG]?Wh?|°[CF]|%|m/s|\S+/[kM]Wh?|UTC|(?i:units?:?|[dmy]{2,4}[-./].*)"
 )
 _SUMMARY = re.compile(r"(grand )?total|summe|sum|gesamt|mean|average|min|max", re.I)
 _SAMPLE = 500  # the rows that decide what each column holds
@@ -56,7 +57,7 @@ def listed(columns: Iterable[Column]) -> str:
 
 
 def _loose(name: str) -> str:
-    return re.sub(r"[\s_]+", "", name).casefold()
+    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name)).casefold()
 
 
 def find_table(path: Path, rows: list[Row]) -> Table:
@@ -82,7 +83,8 @@ def find_table(path: Path, rows: list[Row]) -> Table:
                 "give separator="
             )
     if width == 1 and kinds[0] is Kind.NUMBER:
-        body = _with_blank_lines(body)
+        _check_lone_header(path, preamble, body[0])
+        body = _with_blank_lines(body, rows)
     columns = []
     for place in range(max(width, len(header))):
         cells = [row.cells[place] if place < len(row.cells) else "" for row in body]
@@ -93,7 +95,7 @@ def find_table(path: Path, rows: list[Row]) -> Table:
 
 
 def _is_comment(row: Row) -> bool:
-    return bool(re.match(r"#(?![A-Z/0]+[!?]?$|#+$)|//", row.cells[0])) and row.cells[0] != "#"
+    return bool(re.match(r"#(?![A-Z/0]+[!?]?$|#+$)|//|```", row.cells[0])) and row.cells[0] != "#"
 
 
 def _usual_kind(cells: list[str]) -> Kind:
@@ -142,9 +144,9 @@ def _first_data_row(rows: list[Row], kinds: list[Kind]) -> int | None:
 def _is_damaged_data(row: Row, kinds: list[Kind], above: list[Row]) -> bool:
     """Whether a row just above the sound ones is data, and must not pass for a header."""
     if all(kind(cell) is Kind.MISSING for cell in row.cells):
-        return True
+        return Kind.STAMP not in kinds  # with no stamp, dashes stand for units
     if len(kinds) == 1:
-        return bool(re.fullmatch(r"[-+#<>~]?\d\S*|#\S+|-?inf", row.cells[0]))
+        return bool(re.fullmatch(r"[-+#<>~]?\d\S*|#\S+|-?inf|\S+ -?\d+[.,]\d+", row.cells[0]))
     numbers = _kinds_at(row, kinds, Kind.NUMBER)
     has_names = any(_is_names(other, kinds) for other in above)
     return set(numbers) == {Kind.NUMBER} and (has_names or row.cells[0][:1].isdigit())
@@ -155,14 +157,30 @@ def _header(preamble: list[Row], kinds: list[Kind]) -> list[str]:
     least = min(len(kinds), 2)
     wide = [row for row in preamble if len(row.cells) >= least]
     wide = [row for row in wide if not _is_comment(row)] or [
-        row for row in wide if len(row.cells) == len(kinds)
+        row for row in wide if len(row.cells) == len(kinds) and row.cells[0][0] == "#"
     ]
-    named = [row for row in wide if not all(_UNIT.fullmatch(cell) for cell in row.cells)] or wide
+    named = [row for row in wide if not _is_units(row)] or wide
     full = [row for row in named if len(row.cells) >= len(kinds)] or named
     if not full:
         return []
     first, *others = full[-1].cells
     return [first.lstrip("# ") if _is_comment(full[-1]) else first, *others]
+
+
+def _is_units(row: Row) -> bool:
+    units = [cell for cell in row.cells if _UNIT.fullmatch(cell)]
+    return len(units) == len(row.cells) or ("-" in units and 2 * len(units) >= len(row.cells))
+
+
+def _check_lone_header(path: Path, preamble: list[Row], first: Row) -> None:
+    """Above a lone column, a title looks the same as a name over a lost first value."""
+    above = [row for row in preamble if not _is_comment(row) and not _is_units(row)]
+    is_stacked = len(above) > 1 and above[-2].line + 1 == above[-1].line
+    if is_stacked or (preamble[-1].line if preamble else 0) + 1 < first.line:
+        warn(
+            f"{path}: the values were read from line {first.line} on; if line {first.line - 1} "
+            "should hold one, correct it"
+        )
 
 
 def _is_footer(row: Row, kinds: list[Kind]) -> bool:
@@ -178,10 +196,9 @@ def _is_footer(row: Row, kinds: list[Kind]) -> bool:
     return is_note and Kind.NUMBER not in _kinds_at(row, kinds, Kind.NUMBER)
 
 
-def _with_blank_lines(body: list[Row]) -> list[Row]:
+def _with_blank_lines(body: list[Row], rows: list[Row]) -> list[Row]:
     """In a lone column an empty cell is a blank line; dropping it would shift the rest."""
-    by_line = {row.line: row for row in body}
     lines = range(body[0].line, body[-1].line + 1)
-    if len(body) > 2 and list(by_line) == list(lines[::2]):  # double spacing
+    if len(body) > 2 and [row.line for row in body] == list(lines[::2]):  # double spacing
         return body
-    return [by_line.get(line, Row(line, [])) for line in lines]
+    return sorted(body + [row for row in rows if not row.cells and row.line in lines])

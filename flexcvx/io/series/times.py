@@ -15,7 +15,7 @@ from flexcvx.io.series.dates import read_clocks, read_dates
 from flexcvx.io.series.notices import warn
 from flexcvx.io.series.table import Column, Table, listed
 
-_TIME = re.compile(r"time|date|datum|zeit|epoch|unix|utc|stamp", re.I)
+_TIME = re.compile(r"(?i:(?<![a-z])(time|date|datum|zeit|epoch|unix|utc))|[a-z](Time|Date|UTC)")
 _HOUR = re.compile(r"(delivery.?)?(hours?|hr|he|stunde|heure|hora|period)(.?(end|begin).*)?", re.I)
 _END = re.compile(r"(?i:(?<![a-z])(end(e|ing|time|date)?|to|until|bis|he)(?![a-z]))|[a-z]End")
 _COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)((?:\d\d){0,3})")
@@ -40,6 +40,8 @@ def find_stamps(
     """The table's stamps, if it has any, and the columns that are not about time."""
     named = None if time_column is None else table.find(time_column)
     dated = [column for column in table.columns if _is_dated(column, column is named)]
+    if named is None:  # written dates outrank numbers that could be dates
+        dated = [column for column in dated if column.kind is Kind.STAMP] or dated
     clocks = [c for c in table.columns if c.kind is Kind.STAMP and c not in dated]
     spent = dated + clocks
     if not dated and (parts := _date_parts(table)):
@@ -70,11 +72,11 @@ def find_stamps(
         spent.append(chosen.source)
     values = [column for column in table.columns if not any(column is used for used in spent)]
     for column in values if chosen is None else ():
-        if column.kind is Kind.TEXT and re.search(r"\d\d:\d\d|\d{4}", column.cells[0]):
-            if _TIME.search(column.name) or ":" in column.cells[0]:
-                raise table.fault(
-                    0, f"{column.cells[0]!r} is not a known form of time; write 2024-01-31 13:00"
-                )
+        looks_timed = r"\d\d:\d\d|\d{4}" if _TIME.search(column.name) else r"\d\d:\d\d"
+        if column.kind is Kind.TEXT and re.search(looks_timed, column.cells[0]):
+            raise table.fault(
+                0, f"{column.cells[0]!r} is not a known form of time; write 2024-01-31 13:00"
+            )
     return chosen, values
 
 
@@ -122,7 +124,9 @@ def _read(table: Table, column: Column, clock: Column | None, day_first: bool | 
     dates, clocks, labels = _split_all(table, column)
     days, since = read_dates(table, dates, day_first), read_clocks(table, clocks)
     source, marks = column, None
-    if clock is not None and not since.to_numpy().any():
+    # Beside dates that never repeat, a column of hours is a quantity.
+    is_shared = clock is not None and (clock.kind is Kind.STAMP or days.has_duplicates)
+    if clock is not None and is_shared and not since.to_numpy().any():
         source = clock
         if clock.kind is Kind.NUMBER:
             since, marks = _numbered_hours(table, clock), "start"

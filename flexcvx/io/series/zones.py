@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from flexcvx import checks
+from flexcvx.errors import InputError
 from flexcvx.io.series.table import Table
 
 _REGIONS = {"WE": "Europe/Lisbon", "CE": "Europe/Brussels", "EE": "Europe/Helsinki"}
@@ -56,12 +57,20 @@ def zone_in(text: str) -> dt.tzinfo | None:
 def zone_above(table: Table) -> dt.tzinfo | None:
     """The zone that the rows above the header declare."""
     rows = [row.cells for row in table.preamble]
-    for names, values in zip(rows, rows[1:], strict=False):
+    for at, cells in enumerate(rows):
+        names = [re.sub("[ _]", "", cell).lower() for cell in cells]
+        if "utcoffsetseconds" not in names:
+            continue
         # Open-Meteo names a zone too, but shifts every stamp by this one offset.
-        fields = dict(zip(map(str.lower, names), values, strict=False))
-        offset = fields.get("utc_offset_seconds", "")
-        if re.fullmatch(r"-?\d{1,5}", offset) and abs(int(offset)) < 86400:
-            return dt.timezone(dt.timedelta(seconds=int(offset)))
+        place = names.index("utcoffsetseconds")
+        for cell in (below[place] for below in rows[at + 1 :] if place < len(below)):
+            offset = re.fullmatch(r"(-?(?:[1-5]?\d[., ]?\d{3}|0))(?:[.,]0+)?", cell)
+            if offset:
+                return dt.timezone(dt.timedelta(seconds=int(re.sub("[., ]", "", offset[1]))))
+        raise InputError(
+            f"{table.path}, line {table.preamble[at].line}: utc_offset_seconds has no whole "
+            "number below it; correct that, or delete it and give timezone="
+        )
     for cells in rows:
         if note := re.search(
             r"(?:time ?zone|zeitzone|times? (?:are )?in)(.*)", " ".join(cells), re.I

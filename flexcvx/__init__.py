@@ -1,14 +1,103 @@
 """Distributionally robust dispatch of flexible energy resources."""
 
 from flexcvx.data import synthetic_history_path
+from flexcvx.errors import (
+    FlexcvxError,
+    FlexcvxWarning,
+    InfeasibleError,
+    InputError,
+    NotConvexError,
+    SolveError,
+    UnboundedError,
+)
+from flexcvx.exact import ExtensiveForm
 from flexcvx.fit import fit_independent, fit_markov, whole_days
 from flexcvx.io.series import find_gaps, forecast_errors, read_history, read_series
+from flexcvx.model import Decision, Model, Policy
+from flexcvx.parallel import parallel_map
+from flexcvx.profiles import Each, Fixed, Profile, Random
+from flexcvx.risk import (
+    KL,
+    L1,
+    L2,
+    Chi2,
+    CVaR,
+    ECVaR,
+    Expectation,
+    Mixture,
+    ReverseKL,
+    RiskMeasure,
+    Wasserstein,
+    Worst,
+    radius_for_confidence,
+)
+from flexcvx.sddp.training import Progress
+from flexcvx.stage import Stage, State, Unit
+from flexcvx.uncertainty import Independent, Markov, Tree
+from flexcvx.units import (
+    Balance,
+    Conventional,
+    DayAhead,
+    DeferrableLoad,
+    Discomfort,
+    Line,
+    Reserve,
+    Storage,
+    TerminalValue,
+    ThermostaticLoad,
+)
 
 __all__ = [
+    "KL",
+    "L1",
+    "L2",
+    "Balance",
+    "CVaR",
+    "Chi2",
+    "Conventional",
+    "DayAhead",
+    "Decision",
+    "DeferrableLoad",
+    "Discomfort",
+    "ECVaR",
+    "Each",
+    "Expectation",
+    "ExtensiveForm",
+    "Fixed",
+    "FlexcvxError",
+    "FlexcvxWarning",
+    "Independent",
+    "InfeasibleError",
+    "InputError",
+    "Line",
+    "Markov",
+    "Mixture",
+    "Model",
+    "NotConvexError",
+    "Policy",
+    "Profile",
+    "Progress",
+    "Random",
+    "Reserve",
+    "ReverseKL",
+    "RiskMeasure",
+    "SolveError",
+    "Stage",
+    "State",
+    "Storage",
+    "TerminalValue",
+    "ThermostaticLoad",
+    "Tree",
+    "UnboundedError",
+    "Unit",
+    "Wasserstein",
+    "Worst",
     "find_gaps",
     "fit_independent",
     "fit_markov",
     "forecast_errors",
+    "parallel_map",
+    "radius_for_confidence",
     "read_history",
     "read_series",
     "synthetic_history_path",

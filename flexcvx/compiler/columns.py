@@ -1,0 +1,184 @@
+"""Laying out one stage's columns, with decisions taken in advance carried as states."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from flexcvx.checks import Floats, Ints
+from flexcvx.compiler.declare import Part
+from flexcvx.compiler.features import Datum, Features
+from flexcvx.compiler.program import Affine, Names, Tag
+from flexcvx.declaration import Declared
+
+
+class Carried(NamedTuple):
+    """Something that passes from one stage to the next."""
+
+    part: Part
+    declared: Declared
+    stage: int | None  # the stage that a decision taken in advance is for, if only one
+
+    @property
+    def name(self) -> str:
+        return self.part.prefix + self.declared.name
+
+    @property
+    def key(self) -> tuple[str, int | None]:
+        return self.name, self.stage
+
+
+def declared_in(parts: Sequence[Part], stage: int) -> Iterator[tuple[Part, Declared]]:
+    for part in parts:
+        block = part.blocks[stage]
+        for declared in block.declaration.variables.values() if block else ():
+            yield part, declared
+
+
+def carried_into_stages(parts: Sequence[Part], stages: int) -> list[list[Carried]]:
+    """What enters each stage, and last what leaves the horizon. Declared states come first."""
+    states = [Carried(p, d, None) for p, d in declared_in(parts, 0) if d.role == "state"]
+    entering, early = [states], {}
+    for stage in reversed(range(stages)):
+        own = []
+        for part, declared in declared_in(parts, stage):
+            item = Carried(part, declared, None if declared.role == "once" else stage)
+            if declared.role == "before_outcome":
+                own.append(item)
+            elif declared.role in ("before_horizon", "once"):
+                early[item.key] = item
+        entering.append([*states, *own, *reversed(early.values())])
+    return entering[::-1]
+
+
+class Keys:
+    """Numbers that identify the same column or row in every stage, so that they scale alike."""
+
+    def __init__(self) -> None:
+        self._starts: dict[tuple[object, int], int] = {}
+        self.count = 0
+
+    def __call__(self, name: object, size: int) -> Ints:
+        if (name, size) not in self._starts:
+            self._starts[name, size] = self.count
+            self.count += size
+        return self._starts[name, size] + np.arange(size)
+
+
+class Columns:
+    """The columns of one stage. Stage -1 takes only the decisions that precede the horizon."""
+
+    def __init__(
+        self,
+        parts: Sequence[Part],
+        stage: int,
+        entering: list[Carried],
+        leaving: list[Carried],
+        quantities: int,
+        keys: Keys,
+    ) -> None:
+        self.count, self._keys = 0, keys
+        self._lower: list[Affine] = []
+        self._upper: list[Affine] = []
+        self._tags: list[tuple[Tag, int]] = []
+        self._key: list[Ints] = []
+        blocks = [(p, b) for p in parts if stage >= 0 and (b := p.blocks[stage])]
+        here = list(declared_in(parts, stage)) if stage >= 0 else []
+        known = {item.key for item in entering}
+        advance = {item.key: _versions(item) for item in leaving if item.key not in known}
+        data: list[Datum] = [(node, stage, p.field) for p, block in blocks for node in block.data]
+        for part, declared in here:
+            bounds = (declared.lower, declared.upper)
+            data += [(b, stage, part.field) for b in bounds if isinstance(b, cp.Expression)]
+        self.features = Features(quantities, data)
+
+        self.entered = {item.key: self._add(item.part, item.declared, []) for item in entering}
+        self.incoming = self.count
+        self.variables: dict[str, Ints] = {}
+        for part, declared in here:
+            name = part.prefix + declared.name
+            if declared.role in ("state", "after_outcome"):
+                self.variables[name] = self._add(part, declared, [(declared, stage)])
+            elif declared.role != "link":
+                when = None if declared.role == "once" else stage
+                self.variables[name] = self.entered[name, when]
+        self.of_block = {part.name: self._place(part, stage) for part, _ in blocks}
+
+        outgoing = [np.zeros(0, np.intp)]
+        for item in leaving:
+            if item.key in advance:
+                outgoing.append(self._add(item.part, item.declared, advance[item.key]))
+            elif item.declared.role == "state" and stage >= 0:
+                outgoing.append(self.variables[item.name])
+            else:
+                outgoing.append(self.entered[item.key])
+        self.outgoing = np.concatenate(outgoing)
+        if self.count == self.incoming:  # solvers need something to decide
+            self._extend(Tag("", None), "idle", *[self._fixed(np.zeros(1))] * 2)
+        self.lower, self.upper = Affine.join(self._lower), Affine.join(self._upper)
+        self.key = np.concatenate(self._key)
+
+    def names(self, wording: str) -> Names:
+        worded = [
+            Names.alike(tag._replace(text=tag.text and wording.format(tag.text)), size)
+            for tag, size in self._tags
+        ]
+        return Names.join(worded)
+
+    def _place(self, part: Part, stage: int) -> Ints:
+        """The stage's column for each of a block's own."""
+        block = part.blocks[stage]
+        assert block
+        place = np.empty(block.width, np.intp)
+        for declared in block.declaration.variables.values():
+            name = declared.name if declared.role == "link" else part.prefix + declared.name
+            place[block.columns[declared.variable.id]] = self.variables[name]
+            if declared.start is not None:
+                place[block.columns[declared.start.id]] = self.entered[name, None]
+        lower = block.added_lower
+        bounds = self._fixed(lower), self._fixed(np.full(len(lower), np.inf))
+        place[block.width - len(lower) :] = self._extend(Tag(part.field, None), part.name, *bounds)
+        return place
+
+    def _add(self, part: Part, declared: Declared, versions: list[tuple[Declared, int]]) -> Ints:
+        """New columns within the bounds of every version of a variable."""
+        size = declared.variable.size
+        sides = []
+        for side, tightest, free in (("lower", np.maximum, -np.inf), ("upper", np.minimum, np.inf)):
+            found = [self._bound(getattr(version, side), at, size) for version, at in versions]
+            if len(found) != 1:
+                values = [np.full(size, free), *(bound.base for bound in found)]
+                found = [self._fixed(tightest.reduce(values))]
+            sides.append(found[0])
+        tag = Tag(part.field, declared.name, declared.labels)
+        return self._extend(tag, (part.name, declared.name), *sides)
+
+    def _bound(self, bound: cp.Expression | Floats, stage: int, size: int) -> Affine:
+        is_expression = isinstance(bound, cp.Expression)
+        found = self.features.affine(bound, stage) if is_expression else self._fixed(bound.ravel())
+        return found if len(found.base) == size else found.take(np.zeros(size, np.intp))
+
+    def _fixed(self, values: Floats) -> Affine:
+        return Affine.constant(values, self.features.size)
+
+    def _extend(self, tag: Tag, key: object, lower: Affine, upper: Affine) -> Ints:
+        size = len(lower.base)
+        self._lower.append(lower)
+        self._upper.append(upper)
+        self._tags.append((tag, size))
+        self._key.append(self._keys(key, size))
+        self.count += size
+        return np.arange(self.count - size, self.count)
+
+
+def _versions(item: Carried) -> list[tuple[Declared, int]]:
+    """The declarations that bound a decision taken in advance, each with its stage."""
+    if item.stage is not None:
+        return [(item.declared, item.stage)]
+    return [
+        (declared, stage)
+        for stage in range(len(item.part.blocks))
+        for _, declared in declared_in([item.part], stage)
+        if declared.name == item.declared.name
+    ]

@@ -1,0 +1,130 @@
+"""Evaluating CVXPY expressions, and rewriting them so that one compilation serves all outcomes."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.expressions.leaf import Leaf
+
+from flexcvx.checks import Floats
+from flexcvx.declaration import Input
+
+NONLINEAR = 2
+
+
+def evaluate(node: cp.Expression, leaf_value: Callable[[Leaf], Any]) -> Floats:
+    """The value of an expression, given that of each variable and parameter."""
+    if isinstance(node, Leaf):
+        value = node.value if isinstance(node, cp.Constant) else leaf_value(node)
+    else:
+        value = node.numeric([evaluate(arg, leaf_value) for arg in node.args])
+    value = np.asarray(value.toarray() if sp.issparse(value) else value, dtype=float)
+    return value.reshape(node.shape) if value.size == node.size else np.full(node.shape, value)
+
+
+def data_value(node: cp.Expression, stage: int, outcome: Floats) -> Floats:
+    """An expression without variables under one outcome, flattened in CVXPY's order."""
+
+    def leaf_value(leaf: Leaf) -> Any:
+        return leaf.at(stage, outcome) if isinstance(leaf, Input) else leaf.value
+
+    with np.errstate(all="ignore"):
+        return evaluate(node, leaf_value).ravel(order="F")
+
+
+def quantities(node: cp.Expression) -> list[int]:
+    """The random quantities that an expression depends on."""
+    found = (leaf.quantity for leaf in node.parameters() if isinstance(leaf, Input))
+    return sorted({quantity for quantity in found if quantity is not None})
+
+
+def degree(node: cp.Expression) -> int:
+    """0 if an expression without variables is certain, 1 if affine in the outcome, else 2."""
+    if isinstance(node, Leaf):
+        return int(isinstance(node, Input) and node.quantity is not None)
+    degrees = [degree(arg) for arg in node.args]
+    if not any(degrees):
+        return 0
+    if isinstance(node, DivExpression):
+        return NONLINEAR if degrees[1] else degrees[0]
+    if not isinstance(node, AffAtom):
+        return NONLINEAR
+    is_product = isinstance(node, MulExpression | cp.kron | cp.conv | cp.convolve)
+    return min(NONLINEAR, sum(degrees) if is_product else max(degrees))
+
+
+def nodes(root: cp.Expression | cp.Constraint) -> Iterator[cp.Expression]:
+    """Every subexpression, innermost first."""
+    for arg in root.args:
+        yield from nodes(arg)
+        yield arg
+
+
+class Rewriter:
+    """Makes expressions affine in their parameters, and takes powers out of costs."""
+
+    def __init__(self) -> None:
+        self.data: list[tuple[cp.Parameter, cp.Expression]] = []
+        self.constraints: list[cp.Constraint] = []
+        self.penalties: list[tuple[cp.Variable, cp.Variable, float]] = []
+
+    def constraint(self, constraint: cp.Constraint) -> cp.Constraint:
+        return constraint.copy([self.lift(arg) for arg in constraint.args])
+
+    def lift(self, node: cp.Expression) -> cp.Expression:
+        """`node` with each part that has no variable as one parameter, never two in a product."""
+        if not node.variables():
+            if not node.parameters() and np.isfinite(data_value(node, 0, np.zeros(0))).all():
+                return node
+            sign = {"nonneg": True} if node.is_nonneg() else {"nonpos": bool(node.is_nonpos())}
+            self.data.append((cp.Parameter(node.shape, **sign), node))
+            return self.data[-1][0]
+        if isinstance(node, Leaf):
+            return node
+        if isinstance(node, DivExpression) and node.args[1].parameters():
+            return self.lift(cp.multiply(node.args[0], 1 / node.args[1]))
+        args = [self.lift(arg) for arg in node.args]
+        if isinstance(node, MulExpression) and all(arg.parameters() for arg in args):
+            args = [self._stand_in(arg) if arg.variables() else arg for arg in args]
+        same = all(new is old for new, old in zip(args, node.args, strict=True))
+        return node if same else node.copy(args)
+
+    def _stand_in(self, node: cp.Expression) -> cp.Variable:
+        sign = {"nonneg": True} if node.is_nonneg() else {"nonpos": bool(node.is_nonpos())}
+        variable = cp.Variable(node.shape, **sign)
+        if node.is_affine():
+            self.constraints.append(variable == node)
+        else:
+            self.constraints.append(variable >= node if node.is_convex() else variable <= node)
+        return variable
+
+    def cost(self, node: cp.Expression) -> cp.Expression:
+        """`node` with each convex power that it merely adds up replaced by a penalty."""
+        if node.is_affine():
+            return node
+        if isinstance(node, cp.quad_over_lin) and not node.ndim and node.args[1].is_constant():
+            return cp.sum(self._penalty(node.args[0], 2.0)) / node.args[1]
+        if isinstance(node, Power) and not node.p.parameters() and node.p.value > 1:
+            return self._penalty(node.args[0], float(node.p.value))
+        if isinstance(node, AffAtom):
+            return node.copy([self.cost(arg) for arg in node.args])
+        return node
+
+    def _penalty(self, base: cp.Expression, exponent: float) -> cp.Variable:
+        argument, value = cp.Variable(base.shape), cp.Variable(base.shape)
+        self.penalties.append((argument, value, exponent))
+        if base.is_affine():
+            added = [argument == base]
+            if np.log2(exponent) % 1:  # CVXPY defines only powers of two on negative numbers
+                added.append(argument >= 0)
+        else:
+            size = base if base.is_convex() else -base
+            pieces = size.args if isinstance(size, cp.maximum) else [size]
+            added = [argument >= piece for piece in (*pieces, 0)]
+        self.constraints.extend(map(self.constraint, added))
+        return value

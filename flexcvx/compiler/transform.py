@@ -1,0 +1,91 @@
+"""Programs derived from a stage's own."""
+
+import dataclasses
+
+import numpy as np
+import scipy.sparse as sp
+
+from flexcvx.checks import Floats, Ints
+from flexcvx.compiler.program import Affine, Cone, Names, Penalties, Program, Rows, Tag
+
+_NONE = np.zeros(0, np.intp)
+NO_PENALTIES = Penalties(_NONE, _NONE, np.zeros(0))
+_UNNAMED = Tag("", None)
+
+
+def feature_count(program: Program) -> int:
+    return int(program.cost.slope.shape[1])
+
+
+def with_columns(program: Program, cost: Floats, entries: sp.sparray | None = None) -> Program:
+    """`program` with more columns that are at least 0, and their `entries` in its rows."""
+    size, features, rows = len(cost), feature_count(program), program.rows
+    if entries is not None:
+        extra = Rows.fixed(entries, np.zeros(len(rows)), features)
+        rows = Rows(
+            np.concatenate([rows.row, extra.row]),
+            np.concatenate([rows.column, program.columns + extra.column]),
+            Affine.join([rows.coefficient, extra.coefficient]),
+            rows.constant,
+        )
+    unnamed = Names.alike(_UNNAMED, size)
+    return dataclasses.replace(
+        program,
+        cost=Affine.join([program.cost, Affine.constant(cost, features)]),
+        lower=Affine.join([program.lower, Affine.constant(np.zeros(size), features)]),
+        upper=Affine.join([program.upper, Affine.constant(np.full(size, np.inf), features)]),
+        rows=rows,
+        column_names=Names.join([program.column_names, unnamed]),
+        lower_names=Names.join([program.lower_names, unnamed]),
+        upper_names=Names.join([program.upper_names, unnamed]),
+    )
+
+
+def with_rows(program: Program, matrix: sp.sparray, constant: Floats, *, equal: bool) -> Program:
+    """`program` with matrix z + constant = 0, or >= 0, after its rows of that kind."""
+    at = program.equalities if equal else program.linear_rows
+    grown = _inserted(program, matrix, constant, at)
+    if equal:
+        return dataclasses.replace(grown, equalities=program.equalities + len(constant))
+    return dataclasses.replace(grown, inequalities=program.inequalities + len(constant))
+
+
+def _inserted(program: Program, matrix: sp.sparray, constant: Floats, at: int) -> Program:
+    old, new = len(program.rows), len(constant)
+    order: Ints = np.r_[0:at, old : old + new, at:old]
+    rows = Rows.stack([program.rows, Rows.fixed(matrix, constant, feature_count(program))])
+    names = Names.join([program.row_names, Names.alike(_UNNAMED, new)])
+    return dataclasses.replace(program, rows=rows.take(order), row_names=names.take(order))
+
+
+def penalties_as_cones(program: Program) -> Program:
+    """The same stage with each penalty as a second-order cone if square, else a power cone."""
+    argument, value, exponent = program.penalties
+    if not value.size:
+        return program
+    square, first = exponent == 2, 3 * np.arange(len(value))
+    # Squares: |(t - 1, 2 u)| <= t + 1. Other powers: t^(1/p) 1^(1 - 1/p) >= |u|.
+    matrix = sp.coo_array(
+        (
+            np.concatenate([np.ones(len(value) + square.sum()), np.where(square, 2.0, 1.0)]),
+            (np.r_[first, first[square] + 1, first + 2], np.r_[value, value[square], argument]),
+        ),
+        shape=(3 * len(value), program.columns),
+    )
+    constant = np.where(square[:, None], [1.0, -1.0, 0.0], [0.0, 1.0, 0.0]).ravel()
+    cones = (Cone("soc", 3) if power == 2 else Cone("power", 3, 1 / power) for power in exponent)
+    return dataclasses.replace(
+        _inserted(program, matrix, constant, len(program.rows)),
+        cones=(*program.cones, *cones),
+        penalties=NO_PENALTIES,
+    )
+
+
+def clipped(program: Program, columns: Ints, reach: float) -> Program:
+    """`program` with the infinite bounds of some columns at plus and minus `reach`."""
+    bounds = []
+    for bound in (program.lower, program.upper):
+        base = bound.base.copy()
+        base[columns] = np.nan_to_num(base[columns], posinf=reach, neginf=-reach)
+        bounds.append(Affine(base, bound.index, bound.slope))
+    return dataclasses.replace(program, lower=bounds[0], upper=bounds[1])

@@ -1,0 +1,59 @@
+"""The record of what one unit declared for one stage."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import cvxpy as cp
+import pandas as pd
+
+from flexcvx.checks import Floats
+
+Timing = Literal["after_outcome", "before_outcome", "before_horizon", "once"]
+Role = Literal["state", "link"] | Timing
+
+
+class NeedsNumbers(Exception):
+    """A unit cannot be declared once for all stages, and must be declared stage by stage."""
+
+
+class Input(cp.Parameter):
+    """A profile's value in a stage: `offset`, plus `scale` times a random quantity if any."""
+
+    quantity: int | None
+    offset: Floats  # one row per stage
+    scale: Floats
+
+    def at(self, stage: int, outcome: Floats) -> Floats:
+        if self.quantity is None:
+            return self.offset[stage]
+        return self.offset[stage] + self.scale[stage] * outcome[self.quantity]
+
+    def __bool__(self) -> bool:
+        raise TypeError(f"{self.name()} has no single value to test")
+
+
+@dataclass(frozen=True, eq=False)
+class Declared:
+    """A named variable. A link stands for the end value of another unit's state."""
+
+    name: str
+    role: Role
+    variable: cp.Variable
+    lower: cp.Expression | Floats
+    upper: cp.Expression | Floats
+    labels: pd.Index | None = None
+    start: cp.Variable | None = None
+    initial: Floats | None = None
+
+
+@dataclass(eq=False)
+class Declaration:
+    variables: dict[str, Declared] = field(default_factory=dict)
+    constraints: list[tuple[str | None, cp.Constraint]] = field(default_factory=list)
+    costs: list[tuple[str | None, cp.Expression]] = field(default_factory=list)
+    injections: list[tuple[int, cp.Expression]] = field(default_factory=list)  # by bus
+    reports: dict[str, tuple[cp.Expression, pd.Index | None]] = field(default_factory=dict)
+    opposed: list[tuple[str, str]] = field(default_factory=list)
+    inputs: list[Input] = field(default_factory=list)
+    members: pd.Index | None = None
+    needs_numbers: bool = False

@@ -1,0 +1,85 @@
+"""What every engine takes and gives."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from flexcvx.checks import Floats, Ints
+
+FEASIBILITY = 1e-9  # by how much a scaled row may be violated
+
+
+class Status(IntEnum):
+    OPTIMAL = 0
+    INFEASIBLE = 1
+    UNBOUNDED = 2
+    FAILED = 3
+
+
+class Future:
+    """What follows a stage, as `rows` @ (next state, value of the future, 1) >= 0.
+
+    Each row keeps its id for good. `rows` and `ids` are replaced, never changed in place, so an
+    engine can tell by identity whether it is up to date.
+    """
+
+    def __init__(self, rows: Floats) -> None:
+        self.rows = rows
+        self.ids: Ints = np.arange(len(rows))
+
+    @classmethod
+    def at_least(cls, floor: float, states: int) -> "Future":
+        rows = np.r_[np.zeros(states), 1.0, -floor][None]
+        return cls(rows if np.isfinite(floor) else rows[:0])
+
+
+class Point(NamedTuple):
+    """One solve. The last of `columns` is the value of the future."""
+
+    status: Status
+    value: float = np.nan
+    columns: Floats = np.zeros(0)
+    column_duals: Floats = np.zeros(0)  # positive at a lower bound, negative at an upper
+    row_duals: Floats = np.zeros(0)
+
+
+class Solutions(NamedTuple):
+    """Many solves of one stage, a row each. Only rows whose status is OPTIMAL mean anything."""
+
+    status: Ints
+    value: Floats  # never above the stage's true optimum with this future
+    columns: Floats
+    future: Floats
+    duals: Floats  # of the couplings
+    slopes: Floats  # of the value in the incoming state
+
+    @classmethod
+    def empty(cls, count: int, columns: int, couplings: int, states: int) -> "Solutions":
+        return cls(
+            np.full(count, Status.FAILED, np.intp),
+            np.zeros(count),
+            np.zeros((count, columns)),
+            np.zeros(count),
+            np.zeros((count, couplings)),
+            np.zeros((count, states)),
+        )
+
+    def take(self, rows: Ints) -> "Solutions":
+        return Solutions(*(array.take(rows, axis=0) for array in self))
+
+    def put(self, rows: Ints, other: "Solutions") -> None:
+        for mine, theirs in zip(self, other, strict=True):
+            mine[rows] = theirs
+
+
+def tangents(argument: Floats, exponent: Floats, density: int) -> tuple[Floats, Floats]:
+    """Slope and intercept of a tangent to |u|^exponent near each `argument`.
+
+    Tangents touch on a lattice of `density` points per doubling of u, so the same ones recur,
+    and a square is underestimated by at most 0.13 / density^2 of its value.
+    """
+    size = np.clip(np.abs(argument), 2.0**-40, 2.0**20)
+    touch = np.exp2(np.round(np.log2(size) * density) / density)
+    slope = exponent * touch ** (exponent - 1)
+    return np.copysign(slope, argument), (1 - exponent) * touch**exponent

@@ -1,0 +1,8 @@
+class Unsolved(Exception): ...
+
+
+class ExtensiveForm: ...
+
+
+def solve(*a):
+    raise Unsolved

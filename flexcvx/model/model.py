@@ -1,0 +1,293 @@
+"""The user's entry: compose a portfolio, check it, and hand it to a solver."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from flexcvx import checks, exact
+from flexcvx.compiler import Part, Problem, compile_problem, declare
+from flexcvx.engines.stage_solver import FINE
+from flexcvx.errors import InputError
+from flexcvx.files import PathLike
+from flexcvx.model.display import as_html, as_text
+from flexcvx.model.observations import named_state
+from flexcvx.model.policy import Policy
+from flexcvx.parallel import Workers, one_thread
+from flexcvx.profiles import Horizon
+from flexcvx.results import Layout, tree_dataset
+from flexcvx.risk import Expectation, RiskMeasure, per_stage
+from flexcvx.sddp.lower import LowerModel, new_pools
+from flexcvx.sddp.training import Progress, Training
+from flexcvx.sddp.tree_bound import solve_tree
+from flexcvx.stage import Unit
+from flexcvx.uncertainty import Uncertainty
+from flexcvx.uncertainty.processes import Certain
+from flexcvx.units import Balance, Buses, Grid, Line, Terminal
+from flexcvx.units.terminal import TerminalCost
+
+Risk = RiskMeasure | str | Sequence[RiskMeasure | str]
+
+MAX_STAGES = 10_000
+MAX_NODES = 100_000
+MAX_TREE_VARIABLES = 3_000_000
+_FALLBACK_TOLERANCE = 5e-8
+_RESERVED = ("balance", "grid", "terminal", "outcome")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A portfolio of named units over `stages` steps of `step_hours`.
+
+    Give one `balance`, or `buses` with a balance each and `lines` between them. `risk` is the
+    measure used unless a solver is given another. `start` gives results their time stamps. Each
+    stage's cost counts `discount` times that of the one before. `terminal` prices the final
+    states, and `initial` overrides first ones; both go by names such as "battery.energy".
+
+    A model is checked and compiled when it is made. `dataclasses.replace` makes a variant.
+    """
+
+    units: Mapping[str, Unit]
+    _: KW_ONLY
+    stages: int
+    balance: Balance | None = None
+    uncertainty: Uncertainty | None = None
+    risk: Risk | None = None
+    step_hours: float = 1.0
+    start: Any = None
+    buses: Mapping[str, Balance] | None = None
+    lines: Mapping[str, Line] | None = None
+    discount: float = 1.0
+    terminal: TerminalCost | None = None
+    initial: Mapping[str, Any] | None = None
+
+    _horizon: Horizon = field(init=False)
+    _parts: tuple[Part, ...] = field(init=False)
+    _problem: Problem = field(init=False)
+
+    def __post_init__(self) -> None:
+        stages = checks.count("stages", self.stages, high=MAX_STAGES)
+        hours = checks.positive("step_hours", self.step_hours)
+        discount = checks.positive("discount", self.discount, high=1)
+        per_stage(self.risk, stages)
+        uncertainty = Certain() if self.uncertainty is None else self.uncertainty
+        _expect("uncertainty", uncertainty, Uncertainty, "an Independent, a Markov or a Tree")
+        graph = uncertainty._graph(stages)
+        units = self._all_units()
+        times = _times(self.start, stages, hours)
+        horizon = Horizon(stages, hours, times, graph.names, tuple(sorted(self.buses or ())))
+
+        initial = {} if self.initial is None else self.initial
+        _expect("initial", initial, Mapping, "values by state name")
+        parts = []
+        for name, unit in units.items():
+            own = name in self.units
+            path = f"units.{name}" if own else name
+            if not any(str(state).startswith(f"{name}.") for state in initial):
+                unit._check(path, horizon)  # which reckons from the unit's own initial state
+            parts.append(declare(name, path, unit, horizon, graph, prefix=f"{name}." * own))
+        if "balance" not in units:
+            _refuse_injections(parts)
+        if self.terminal is not None:
+            if not callable(self.terminal):
+                _expect("terminal", self.terminal, Mapping, "a function, or values by state name")
+            states = {name: state.labels for part in parts for name, state in part.states.items()}
+            end = Terminal(cost=self.terminal, states=states, discount=discount)
+            parts.append(
+                declare("terminal", "terminal", end, horizon, graph, prefix="", last_only=True)
+            )
+        problem = compile_problem(parts, horizon, graph, discount=discount, initial=initial)
+        for name, value in (("_horizon", horizon), ("_parts", tuple(parts)), ("_problem", problem)):
+            object.__setattr__(self, name, value)
+        object.__setattr__(self, "units", dict(self.units))
+
+    def _all_units(self) -> dict[str, Unit]:
+        """The user's units in name order, so that no result depends on the order given."""
+        units = _named("units", self.units, Unit, "a Unit, such as Storage(...)")
+        for name in units:
+            if "." in name or "/" in name or name in _RESERVED:
+                raise InputError(
+                    f"units: the name {name!r} cannot be used; choose one without '.' or '/' "
+                    f"that is none of {', '.join(_RESERVED)}"
+                )
+        if self.balance is not None and self.buses:
+            raise InputError("balance: a model with buses has a balance at each; remove this one")
+        buses = _named("buses", self.buses or {}, Balance, "a Balance")
+        if self.balance is not None:
+            _expect("balance", self.balance, Balance, "a Balance")
+        if self.balance is not None or buses:
+            units["balance"] = Buses(balances=buses or {None: self.balance})
+        if self.lines:
+            lines = _named("lines", self.lines, Line, "a Line")
+            units["grid"] = Grid(lines=lines, buses=tuple(buses))
+        if not units:
+            raise InputError("units: the model is empty; give it a unit or a balance")
+        return units
+
+    @property
+    def tree_size(self) -> float:
+        """The number of nodes in the full scenario tree."""
+        return self._problem.graph.tree_size - self._problem.lead
+
+    @property
+    def times(self) -> pd.DatetimeIndex | None:
+        """When each stage starts, if the model has a start time."""
+        return self._horizon.times
+
+    @property
+    def states(self) -> dict[str, Any]:
+        """Every state's value before the first stage, by name."""
+        return named_state(self._problem, 0, self._problem.initial)
+
+    def solve(
+        self,
+        risk: Risk | None = None,
+        *,
+        solver: str | None = None,
+        keep: str | Iterable[str] | None = None,
+        max_nodes: int | None = None,
+    ) -> xr.Dataset:
+        """Solve the whole scenario tree exactly. The results have one path for each leaf.
+
+        `solver` is any that CVXPY knows; `keep` names the variables to record, with `*` as a
+        wildcard; `max_nodes` raises the limit on the tree's size.
+        """
+        problem, risks = self._problem, self._risks(risk)
+        self._check_size(max_nodes)
+        Layout(problem, self._horizon, keep)  # refuses a wrong name before the long work
+        with one_thread():
+            try:
+                solution = exact.solve(problem, risks, solver)
+            except exact.Unsolved:
+                # Decomposition either reaches the optimum too, or says why there is none.
+                lower = LowerModel(problem, risks, new_pools(problem), FINE)
+                solution = solve_tree(lower, _FALLBACK_TOLERANCE)
+        attrs = {"method": "exact", "status": "optimal", "risk": self._describe(risks)}
+        return tree_dataset(problem, self._horizon, risks, solution, attrs, keep)
+
+    def extensive_form(
+        self, risk: Risk | None = None, *, max_nodes: int | None = None
+    ) -> exact.ExtensiveForm:
+        """The whole tree as one `cvxpy.Problem`, with its variables by name."""
+        self._check_size(max_nodes)
+        return exact.extensive_form(self._problem, self._risks(risk))
+
+    def train(
+        self,
+        risk: Risk | None = None,
+        *,
+        gap: float = 1e-3,
+        time_limit: float | None = None,
+        iterations: int | None = None,
+        seed: int = 0,
+        upper_bound: str = "auto",
+        workers: Workers = None,
+        checkpoint: PathLike | None = None,
+        checkpoint_every: float = 30.0,
+        progress: Callable[[Progress], None] | None = None,
+    ) -> Policy:
+        """Train a policy by SDDP, until the relative `gap` closes, it stalls, or a limit is met.
+
+        `upper_bound` is "auto", or the kind to use: "exact", "deterministic", "statistical" or
+        "none". `workers` is a number of local processes or a Dask client. The policy is saved to
+        `checkpoint` every so many seconds and at the end. `progress` is called after each
+        iteration. Ctrl-C stops training and returns the policy so far.
+        """
+        return Policy(self, self._risks(risk), Training(new_pools(self._problem))).train(
+            gap=gap,
+            time_limit=time_limit,
+            iterations=iterations,
+            seed=seed,
+            upper_bound=upper_bound,
+            workers=workers,
+            checkpoint=checkpoint,
+            checkpoint_every=checkpoint_every,
+            progress=progress,
+        )
+
+    def _check_size(self, max_nodes: int | None) -> None:
+        """Refuse a tree with too many nodes, or by default with too many variables in all."""
+        width = max(program.columns for program in self._problem.programs)
+        limit = min(MAX_NODES, MAX_TREE_VARIABLES // width)
+        if max_nodes is not None:
+            limit = checks.count("max_nodes", max_nodes)
+        if self.tree_size > limit:
+            raise InputError(
+                f"max_nodes: the tree has {_count(self.tree_size)} nodes, and the limit for the "
+                f"exact method on this model is {limit:,}; train a policy by SDDP, use fewer "
+                "stages or outcomes, or raise max_nodes"
+            )
+
+    def _describe(self, risks: Sequence[RiskMeasure]) -> str:
+        texts = [str(measure) for measure in risks[self._problem.lead :]]
+        return texts[0] if len(set(texts)) == 1 else "; ".join(texts)
+
+    def _facts(self) -> dict[str, str]:
+        since = "" if self.times is None else f" from {self.times[0]}"
+        facts = {
+            "stages": f"{self.stages} of {self.step_hours:g} h{since}",
+            "uncertainty": f"{self.uncertainty or 'none'}, {_count(self.tree_size)} nodes",
+            "risk": self._describe(self._risks(None)),
+            "states": str(len(self._problem.initial)),
+        }
+        if self.buses:
+            facts["grid"] = f"{len(self.buses)} buses, {len(self.lines or ())} lines"
+        for name, unit in self.units.items():
+            members = unit._members(name)
+            fleet = "" if members is None else f", {len(members):,} members"
+            facts[f"units.{name}"] = type(unit).__name__ + fleet
+        return facts
+
+    def __repr__(self) -> str:
+        return as_text("Model", self._facts())
+
+    def _repr_html_(self) -> str:
+        return as_html("Model", self._facts())
+
+    def _risks(self, risk: Risk | None) -> tuple[RiskMeasure, ...]:
+        """A measure for each of the problem's stages."""
+        chosen = per_stage(self.risk if risk is None else risk, self.stages)
+        return (Expectation(),) * self._problem.lead + chosen
+
+
+def _count(nodes: float) -> str:
+    return f"{nodes:,.0f}" if nodes < 1e12 else f"{nodes:.2g}" if nodes < np.inf else "over 1e290"
+
+
+def _expect(field: str, value: object, kind: type, wanted: str) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"{field}: expected {wanted}, but got {value!r:.80}")
+
+
+def _named(field: str, items: Any, kind: type, wanted: str) -> dict[str, Any]:
+    _expect(field, items, Mapping, f"a dictionary from each name to {wanted}")
+    for name, item in items.items():
+        if not isinstance(name, str) or not name:
+            raise InputError(f"{field}: the name {name!r} must be text that is not empty")
+        _expect(f"{field}.{name}", item, kind, wanted)
+    return dict(sorted(items.items()))
+
+
+def _refuse_injections(parts: Iterable[Part]) -> None:
+    for part in parts:
+        if any(block and block.declaration.injections for block in part.blocks):
+            raise InputError(
+                f"balance: is missing, but {part.field} injects or consumes power; "
+                "give one, with shed_cost and spill_cost"
+            )
+
+
+def _times(start: Any, stages: int, hours: float) -> pd.DatetimeIndex | None:
+    if start is None:
+        return None
+    try:
+        iso = isinstance(start, str)
+        first = pd.to_datetime(start, format="ISO8601") if iso else pd.Timestamp(start)
+    except (ValueError, TypeError):
+        first = pd.NaT
+    if first is pd.NaT or isinstance(start, int | float):
+        raise InputError(f"start: cannot read {start!r:.60} as a time; write 2030-01-31 06:00")
+    return first + pd.to_timedelta(np.round(np.arange(stages) * hours * 3600, 3), unit="s")

@@ -1,0 +1,98 @@
+"""A user's own paths, states and observations, as arrays for the solvers."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from flexcvx import checks
+from flexcvx.checks import Floats, Ints
+from flexcvx.compiler import Problem
+from flexcvx.compiler.assemble import state_value
+from flexcvx.errors import InputError
+
+OUTCOME = "outcome"  # in a state: which outcome of a chain or a tree came last
+
+
+def observed_paths(
+    paths: Any, names: tuple[str, ...], stages: int
+) -> tuple[Floats, dict[str, Any]]:
+    """Paths as (paths, stages, quantities), and any coordinates that label them."""
+    coords: dict[str, Any] = {}
+    if isinstance(paths, xr.DataArray | pd.Series) and (paths.name or len(names) == 1):
+        paths = {paths.name or names[0]: paths}
+    if isinstance(paths, xr.Dataset):
+        labelled = {key: c for key, c in paths.coords.items() if c.dims == ("path",)}
+        coords = {str(key): ("path", coord.to_numpy()) for key, coord in labelled.items()}
+        keys = {name: f"outcome.{name}" if f"outcome.{name}" in paths else name for name in names}
+        paths = {name: paths[key] for name, key in keys.items() if key in paths}
+    elif isinstance(paths, pd.DataFrame):
+        paths = {name: paths[name] for name in names if name in paths}
+    if not isinstance(paths, Mapping) or not names:
+        raise InputError(
+            "paths: give a number of paths to sample, or each random quantity's values by name, "
+            "with a row per path and a column per stage"
+        )
+    tables = []
+    for name, values in _by_name("paths", paths, names, "random quantity").items():
+        if isinstance(values, xr.DataArray) and "stage" in values.dims:
+            values = values.transpose(..., "stage")
+        table = np.atleast_2d(checks.floats(f"paths.{name}", values))
+        expected = (len(tables[0] if tables else table), stages)
+        if table.shape != expected or not table.size:
+            raise InputError(
+                f"paths.{name}: has the shape {table.shape}; give {max(1, expected[0])} row(s), one "
+                f"per path, of {stages} values, one per stage"
+            )
+        tables.append(table)
+    return np.stack(tables, axis=-1), coords
+
+
+def observation(observed: Mapping[str, float] | None, names: tuple[str, ...]) -> Floats:
+    given = _by_name("observed", {} if observed is None else observed, names, "random quantity")
+    return np.array([checks.number(f"observed.{name}", value) for name, value in given.items()])
+
+
+def state_vector(
+    problem: Problem, stage: int, state: Mapping[str, Any]
+) -> tuple[Floats, Ints | None]:
+    """A named state as the scaled vector that enters a stage, and its context if that is known."""
+    slots = problem.readouts[stage].slots
+    given = _by_name("state", state, tuple(slot.name for slot in slots), "state", OUTCOME)
+    parts = [state_value(f"state.{slot.name}", given[slot.name], slot.labels) for slot in slots]
+    vector = np.concatenate([np.zeros(0), *parts]) / problem.state_scale(stage)
+    before = problem.graph.layers[stage - 1]
+    if stage == 0 or before.contexts == 1:
+        return vector, np.zeros(1, np.intp)
+    if OUTCOME not in state:
+        return vector, None
+    matches = np.flatnonzero(before.label == state[OUTCOME])
+    if not matches.size:
+        raise checks.unknown(f"state.{OUTCOME}", "outcome", state[OUTCOME], map(str, before.label))
+    return vector, before.context[matches]
+
+
+def named_state(problem: Problem, stage: int, vector: Floats) -> dict[str, Any]:
+    """The scaled state that enters a stage, or that leaves the last, by name."""
+    stage = 0 if stage == len(problem.programs) else stage  # only declared states leave
+    values = vector * problem.state_scale(stage) + 0.0
+    return {
+        slot.name: values[slot.entries].item() if slot.labels is None else values[slot.entries]
+        for slot in problem.readouts[stage].slots
+    }
+
+
+def _by_name(
+    field: str, given: Any, names: tuple[str, ...], what: str, *optional: str
+) -> dict[str, Any]:
+    if not hasattr(given, "keys"):
+        raise InputError(f"{field}: expected a value for each {what} by name, got {given!r:.60}")
+    for name in given.keys():  # noqa: SIM118 (a pandas Series iterates over its values)
+        if name not in (*names, *optional):
+            raise checks.unknown(field, what, name, names)
+    for name in names:
+        if name not in given:
+            raise InputError(f"{field}: has no value for the {what} {name!r}; give one")
+    return {name: given[name] for name in names}

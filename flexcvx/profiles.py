@@ -1,0 +1,204 @@
+"""Values that vary by stage, by member of a fleet, or at random."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from flexcvx import checks
+from flexcvx.checks import Floats
+from flexcvx.errors import InputError
+
+_TIME_DIMENSIONS = ("stage", "time")
+
+
+@dataclass(frozen=True)
+class Random:
+    """`offset` + `scale` times the random quantity `name` of the model's uncertainty."""
+
+    name: str
+    _: KW_ONLY
+    scale: "Profile" = 1.0
+    offset: "Profile" = 0.0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str):
+            raise InputError(f"random: expected the name of a quantity, but got {self.name!r:.80}")
+        for field in ("scale", "offset"):
+            checks.floats(f"Random({self.name!r}).{field}", raw(getattr(self, field)))
+
+
+@dataclass(frozen=True)
+class Each:
+    """One value for each member of a fleet, the same in every stage."""
+
+    values: Any
+
+
+Fixed: TypeAlias = float | Sequence[float] | np.ndarray | pd.Series | xr.DataArray | Each
+Profile: TypeAlias = Fixed | Sequence[Sequence[float]] | pd.DataFrame | Random
+
+
+@dataclass(frozen=True, eq=False)
+class Horizon:
+    """The stages of a model, and the names that its profiles and units may refer to."""
+
+    stages: int
+    hours: float
+    times: pd.DatetimeIndex | None = None
+    quantities: tuple[str, ...] = ()
+    buses: tuple[str, ...] = ()
+
+
+def raw(value: Any) -> Any:
+    """The numbers in a profile that is not random."""
+    return value.values if isinstance(value, Each) else value
+
+
+def tabulate(field: str, value: Any, horizon: Horizon, members: pd.Index | None) -> Floats:
+    """A profile that is not random, with one row per stage: shape (stages,) or (stages, size)."""
+    if isinstance(value, Random):
+        raise InputError(f"{field}: cannot be random; give a number or one value per stage")
+    if isinstance(value, xr.DataArray) and value.ndim:
+        value = _from_xarray(field, value)
+    if isinstance(value, Each) or _labelled_by(value, members):
+        row = per_member(field, value, members)
+        return np.broadcast_to(row, (horizon.stages, *row.shape))
+    timed = isinstance(getattr(value, "index", None), pd.DatetimeIndex)
+    timed = timed or getattr(getattr(value, "index", None), "name", None) in _TIME_DIMENSIONS
+    if isinstance(value, pd.Series | pd.DataFrame):
+        value = _on_horizon(field, value, horizon)
+    if isinstance(value, pd.DataFrame) and members is not None:
+        value = _in_member_order(field, value.T, members).T
+    table = checks.floats(field, value, infinite=True)
+    if table.ndim == 0:
+        return np.full(horizon.stages, table)
+    if table.ndim == 1 and not timed and members is not None and len(table) == len(members):
+        if len(members) == horizon.stages > 1 and np.any(table != table[0]):
+            raise InputError(
+                f"{field}: {len(table)} values could be one per stage or one per member; write "
+                "Each(values) for members, or a column of one-value rows for stages"
+            )
+        return np.broadcast_to(table, (horizon.stages, len(table)))
+    if table.ndim > 2 or len(table) != horizon.stages:
+        fleet = "" if members is None else f", or one for each of {len(members)} members"
+        raise InputError(
+            f"{field}: has {len(table)} values for {horizon.stages} stages; give one number, "
+            f"or one value per stage{fleet}"
+        )
+    if table.ndim == 2 and table.shape[1] == 1:
+        return table[:, 0]
+    if table.ndim == 2 and members is not None and table.shape[1] != len(members):
+        raise InputError(
+            f"{field}: has {table.shape[1]} columns for {len(members)} members; give one row per "
+            "stage and one column per member"
+        )
+    return table
+
+
+def per_member(field: str, value: Any, members: pd.Index | None) -> Floats:
+    """A value that does not change with time: one number, or one for each member."""
+    value = raw(value)
+    if isinstance(value, xr.DataArray) and value.ndim == 1:
+        value = value.to_series()
+    if isinstance(value, pd.Series) and members is not None:
+        value = _in_member_order(field, value, members)
+    row = checks.floats(field, value, infinite=True)
+    if row.ndim > 1 or (row.ndim and members is not None and len(row) != len(members)):
+        expected = "a list" if members is None else f"one for each of {len(members)} members"
+        raise InputError(f"{field}: has {row.size} values; give one number, or {expected}")
+    return row
+
+
+def members_of(value: Any, *, varies_in_time: bool) -> pd.Index | None:
+    """The members that a field's value implies, if it implies any."""
+    if isinstance(value, Random):
+        found = members_of(value.scale, varies_in_time=True)
+        return members_of(value.offset, varies_in_time=True) if found is None else found
+    if isinstance(value, Each):
+        return members_of(value.values, varies_in_time=False)
+    if isinstance(value, xr.DataArray):
+        others = [dim for dim in value.dims if not _is_time(value, dim)]
+        return value.get_index(others[0]).rename(others[0]) if others else None
+    if isinstance(value, pd.DataFrame):
+        return value.columns if value.shape[1] > 1 else None
+    if isinstance(value, pd.Series):
+        return None if varies_in_time else value.index
+    shape = np.shape(value)
+    if len(shape) == 1 + varies_in_time and (shape[-1] > 1 or not varies_in_time):
+        return pd.RangeIndex(shape[-1])
+    return None
+
+
+def _is_time(array: xr.DataArray, dim: Any) -> bool:
+    if dim in _TIME_DIMENSIONS or isinstance(array.get_index(dim), pd.DatetimeIndex):
+        return True
+    return dim == "dim_0"  # what xarray calls the first dimension when it has no name
+
+
+def _from_xarray(field: str, array: xr.DataArray) -> Any:
+    time = [dim for dim in array.dims if _is_time(array, dim)]
+    if not time and array.ndim == 1:
+        return Each(array)
+    if len(time) != 1 or array.ndim > 2:
+        raise InputError(
+            f"{field}: has the dimensions {array.dims}; give it one called 'stage' or 'time', "
+            "and at most one more for the members"
+        )
+    return array.transpose(time[0], ...).to_pandas().rename_axis("stage")
+
+
+def _labelled_by(value: Any, members: pd.Index | None) -> bool:
+    if members is None or not isinstance(value, pd.Series):
+        return False
+    labelled = not isinstance(value.index, pd.RangeIndex | pd.DatetimeIndex)
+    return labelled and value.index.name not in _TIME_DIMENSIONS and value.index.isin(members).any()
+
+
+def _in_member_order(field: str, table: Any, members: pd.Index) -> Any:
+    if isinstance(table.index, pd.RangeIndex) or isinstance(members, pd.RangeIndex):
+        return table
+    missing = members.difference(table.index)
+    if len(missing) or table.index.has_duplicates:
+        problem = f"has no value for {missing[0]!r}" if len(missing) else "repeats a label"
+        raise InputError(f"{field}: {problem}; give one value for each member")
+    return table.loc[members]
+
+
+def _on_horizon(field: str, table: Any, horizon: Horizon) -> Any:
+    """The rows of a series with time stamps that belong to the model's stages."""
+    stamps = table.index
+    if not isinstance(stamps, pd.DatetimeIndex):
+        return table
+    if stamps.has_duplicates:
+        raise InputError(f"{field}: {stamps[stamps.duplicated()][0]} appears twice; keep one")
+    table = table.sort_index()
+    steps = np.diff(table.index.as_unit("ms").asi8) / 3.6e6
+    if steps.size and not np.isclose(steps.min(), horizon.hours, rtol=1e-5):
+        raise InputError(
+            f"{field}: has steps of {steps.min():g} h, but step_hours is {horizon.hours:g}; "
+            "resample it first"
+        )
+    if horizon.times is None:
+        if len(table) != horizon.stages or not np.allclose(steps, horizon.hours, rtol=1e-5):
+            raise InputError(
+                f"{field}: has {len(table)} time stamps, not {horizon.stages} in a row; give the "
+                "model a start time to choose among them, or give one value per stage"
+            )
+        return table
+    if (stamps.tz is None) != (horizon.times.tz is None):
+        raise InputError(
+            f"{field}: only one of its time stamps and the model's start has a time zone; "
+            "give both one, or neither"
+        )
+    table = table.reindex(horizon.times)
+    gaps = np.flatnonzero(np.isnan(table.to_numpy(float)).reshape(horizon.stages, -1).any(axis=1))
+    if gaps.size:
+        raise InputError(
+            f"{field}: has no value for {horizon.times[gaps[0]]} (stage {gaps[0]}); fill the gap, "
+            "or change the model's start"
+        )
+    return table

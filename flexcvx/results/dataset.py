@@ -1,0 +1,170 @@
+"""The layout of results: every variable over (path, stage), and a third dimension for vectors."""
+
+import fnmatch
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from flexcvx import checks
+from flexcvx.checks import Floats
+from flexcvx.compiler import Problem
+from flexcvx.errors import FlexcvxWarning
+from flexcvx.profiles import Horizon
+from flexcvx.results.solution import Decisions, TreeSolution, nested_values
+from flexcvx.risk import RiskMeasure
+
+RESULTS_FORMAT = 1
+_BOTH_POSITIVE = 1e-4  # of a control's typical size
+
+
+class Layout:
+    """Gathers a model's results stage by stage. `keep` lists the names, or patterns, to keep."""
+
+    def __init__(
+        self, problem: Problem, horizon: Horizon, keep: str | Iterable[str] | None = None
+    ) -> None:
+        self._problem, self._horizon = problem, horizon
+        labels = dict(problem.labels)
+        for slot in problem.readouts[0].slots:
+            labels[f"{slot.name}.marginal_value"] = slot.labels
+        if any(readout.price_scale.size for readout in problem.readouts):
+            labels["price"] = pd.Index(horizon.buses, name="bus") if horizon.buses else None
+        labels |= {f"outcome.{name}": None for name in problem.graph.names}
+        labels["cost"] = labels["cost_to_go"] = None
+        if keep is not None:
+            chosen = {"cost"}
+            for pattern in [keep] if isinstance(keep, str) else keep:
+                matches = [pattern] if pattern in labels else fnmatch.filter(labels, pattern)
+                if not matches:
+                    raise checks.unknown("keep", "variable", pattern, labels)
+                chosen.update(matches)
+            labels = {name: index for name, index in labels.items() if name in chosen}
+        self.labels = labels
+
+    def read(
+        self, stage: int, decisions: Decisions, outcomes: Floats, values: Floats
+    ) -> dict[str, Floats]:
+        """One stage's kept quantities in user units, each with a row per row of `decisions`."""
+        problem, readout = self._problem, self._problem.readouts[stage]
+        features = problem.programs[stage].features(outcomes)
+        rows = readout.rows(decisions.columns, features)
+        found = {name: rows[:, span] for name, span in readout.expressions.items()}
+        found["cost"] = sum((found[name] for name in readout.costs), np.zeros((len(rows), 1)))
+        found["cost_to_go"] = values[:, None] * problem.cost_scale
+        found["price"] = decisions.duals * readout.price_scale
+        for name, columns in readout.variables.items():
+            if name in self.labels:
+                found[name] = decisions.columns[:, columns] * readout.column_scale[columns]
+        worth = -decisions.slopes * problem.cost_scale / problem.state_scale(stage)
+        found |= {f"{slot.name}.marginal_value": worth[:, slot.entries] for slot in readout.slots}
+        found |= {f"outcome.{name}": outcomes[:, [i]] for i, name in enumerate(problem.graph.names)}
+        return {
+            name: (found[name][:, 0] if labels is None else found[name]) + 0.0  # never -0.0
+            for name, labels in self.labels.items()
+            if name in found and found[name].size
+        }
+
+    def clashes(self, stage: int, columns: Floats) -> dict[str, str]:
+        """A note for each pair of opposed controls that act at once, by the pair."""
+        readout, notes = self._problem.readouts[stage], {}
+        for first, second in readout.opposed:
+            pair = columns[:, readout.variables[first]], columns[:, readout.variables[second]]
+            if np.minimum(*pair).max() > _BOTH_POSITIVE:
+                notes[f"{first} {second}"] = (
+                    f"{first} and {second} are both above zero, first "
+                    f"{self._problem.stage_name(stage)}: doing both at once pays, or costs "
+                    "nothing; raise their costs, or lower the cost of spilling"
+                )
+        return notes
+
+    def empty(self, paths: int) -> dict[str, Floats]:
+        """An array for each name, by stage and then path so that a stage is quick to fill."""
+        shape = (self._horizon.stages, paths)
+        return {
+            name: np.full(shape if labels is None else (*shape, len(labels)), np.nan)
+            for name, labels in self.labels.items()
+        }
+
+    def dataset(
+        self,
+        arrays: Mapping[str, np.ndarray],
+        probability: Floats,
+        notes: Iterable[str],
+        attrs: Mapping[str, Any],
+    ) -> xr.Dataset:
+        """The results, from arrays shaped like those of `empty`."""
+        horizon, problem = self._horizon, self._problem
+        coords: dict[str, Any] = {"path": range(len(probability)), "stage": range(horizon.stages)}
+        variables: dict[str, Any] = {}
+        for name, array in arrays.items():
+            dims, labels = ["path", "stage"], self.labels.get(name)
+            if labels is not None:
+                dims.append(labels.name)
+                coords[labels.name] = _plain(labels)
+            variables[name] = (dims, array.swapaxes(0, 1))
+        discount = problem.programs[-1].discount
+        total = discount ** np.arange(horizon.stages) @ arrays["cost"]
+        variables |= {"total_cost": ("path", total), "probability": ("path", probability)}
+        attrs = {
+            "flexcvx_format": RESULTS_FORMAT,
+            "step_hours": horizon.hours,
+            "discount": discount,
+            **attrs,
+        }
+        if horizon.times is not None:
+            times = horizon.times
+            if times.tz is not None:  # NetCDF holds no time zone
+                attrs["timezone"], times = str(times.tz), times.tz_convert(None)
+            coords["time"] = ("stage", times.as_unit("ns").to_numpy())
+        notes = list(notes)
+        for note in notes:
+            warnings.warn(note, FlexcvxWarning, stacklevel=4)
+        if notes:
+            attrs["warnings"] = "\n".join(notes)
+        return xr.Dataset(variables, coords, attrs)
+
+
+def _plain(labels: pd.Index) -> np.ndarray:
+    """Labels that NetCDF can hold."""
+    values = labels.to_numpy()
+    return values if values.dtype.kind in "iufM" else np.array([str(v) for v in values], object)
+
+
+def tree_dataset(
+    problem: Problem,
+    horizon: Horizon,
+    risks: Sequence[RiskMeasure],
+    solution: TreeSolution,
+    attrs: Mapping[str, Any],
+    keep: str | Iterable[str] | None = None,
+) -> xr.Dataset:
+    """A solved tree, with one path for each leaf."""
+    levels, layout = solution.levels, Layout(problem, horizon, keep)
+    columns = [decisions.columns for decisions in solution.decisions]
+    objective, values, weights = nested_values(problem, risks, levels, columns)
+    node = np.arange(len(levels[-1].parent))
+    arrays: dict[str, np.ndarray] = layout.empty(len(node))
+    for name in ("nominal_probability", "worst_case_probability"):
+        arrays[name] = np.empty(arrays["cost"].shape)
+    arrays["node"] = np.empty(arrays["cost"].shape, np.int64)
+    first_node = np.cumsum([0] + [len(level.parent) for level in levels[problem.lead :]])
+    notes: dict[str, str] = {}
+    for stage in reversed(range(problem.lead, len(levels))):
+        level, place = levels[stage], stage - problem.lead
+        outcomes = problem.graph.layers[stage].values[level.outcome]
+        by_node = layout.read(stage, solution.decisions[stage], outcomes, values[stage]) | {
+            "nominal_probability": level.probability,
+            "worst_case_probability": weights[stage],
+            "node": first_node[place] + np.arange(len(outcomes)),
+        }
+        for name, array in by_node.items():
+            arrays[name][place] = array[node]
+        notes |= layout.clashes(stage, columns[stage])
+        node = level.parent[node]
+    attrs = {**attrs, "objective": objective * problem.cost_scale, "solver": solution.solver}
+    probability = arrays["nominal_probability"].prod(axis=0)
+    return layout.dataset(arrays, probability, notes.values(), attrs)

@@ -1,0 +1,57 @@
+"""What a solver hands over, in scaled units."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from flexcvx.checks import Floats
+from flexcvx.compiler import Problem
+from flexcvx.risk import RiskMeasure, checked_weights
+from flexcvx.uncertainty.graph import Expansion, Layer
+
+
+class Decisions(NamedTuple):
+    """One stage's solutions, with a row for each node or path."""
+
+    columns: Floats
+    duals: Floats  # of the couplings: the value's fall as the row's constant rises
+    slopes: Floats  # the value's rise with the incoming state
+
+
+@dataclass(frozen=True, eq=False)
+class TreeSolution:
+    """Decisions at every node of `Graph.tree()`."""
+
+    levels: Sequence[Expansion]
+    decisions: Sequence[Decisions]
+    solver: str
+
+
+def worst_case(measure: RiskMeasure, layer: Layer, level: Expansion, values: Floats) -> Floats:
+    """The worst-case probability of each node of `level`, given its parent."""
+    weights = np.empty(len(values))
+    for _, children in level.branchings():
+        outcomes = layer.values[level.outcome[children]]
+        weights[children] = checked_weights(
+            measure, values[children], level.probability[children], outcomes
+        )
+    return weights
+
+
+def nested_values(
+    problem: Problem,
+    risks: Sequence[RiskMeasure],
+    levels: Sequence[Expansion],
+    columns: Sequence[Floats],
+) -> tuple[float, list[Floats], list[Floats]]:
+    """From the decisions alone: the objective, and each node's value and worst-case chance."""
+    values, weights, future = [], [], np.zeros(1)
+    for stage in reversed(range(len(levels))):
+        program, level = problem.programs[stage], levels[stage]
+        cost = program.stage_cost(columns[stage], problem.features[stage][level.outcome])
+        values.append(cost + program.discount * future)
+        weights.append(worst_case(risks[stage], problem.graph.layers[stage], level, values[-1]))
+        future = np.bincount(level.parent, weights[-1] * values[-1])
+    return float(future[0]), values[::-1], weights[::-1]

@@ -1,0 +1,1 @@
+"""Stochastic dual dynamic programming on stages that are compiled once and kept live."""

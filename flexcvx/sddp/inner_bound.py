@@ -1,0 +1,138 @@
+"""A deterministic upper bound from inner approximations, explored where the gap is widest."""
+
+import numpy as np
+
+from flexcvx.checks import Floats, Ints
+from flexcvx.engines import Status, is_batched
+from flexcvx.results.solution import worst_case
+from flexcvx.sddp.envelope import Envelope, Points
+from flexcvx.sddp.lower import Children, LowerModel, distinct, grouped
+from flexcvx.sddp.passes import choose, stratified
+
+MAX_STATES = 6
+_MAX_PATHS = 400
+
+
+class InnerBound:
+    kind = "deterministic"
+    patience, rest = 6, 0.15
+
+    def __init__(self, model: LowerModel) -> None:
+        self._model, problem = model, model.problem
+        self._stages = len(problem.programs)
+        self._points = [
+            Points(np.zeros((0, program.incoming)), np.zeros(0, np.intp), np.zeros(0))
+            for program in problem.programs
+        ]
+        self._envelopes = [self._envelope(stage) for stage in range(self._stages)]
+        self._paths = 8 if all(map(is_batched, problem.programs)) else 2
+        self.work = np.inf  # it takes many rounds, so the sooner it starts the better
+
+    def _envelope(self, stage: int, points: Points | None = None) -> Envelope:
+        if points is None and stage + 1 < self._stages:
+            points = self._points[stage + 1]
+        return Envelope(self._model.problem, stage, points, self._model.tick)
+
+    def estimate(self, rng: np.random.Generator) -> float:
+        model = self._model
+        fresh = self._explore(stratified(rng, self._paths, self._stages))
+        self._paths = min(_MAX_PATHS, self._paths + self._paths // 2)
+        for stage in range(len(fresh) - 1, 0, -1):
+            model.refine(stage, *fresh[stage])
+        for stage in range(self._stages - 1, 0, -1):
+            points = (
+                self._points[stage].plus(*fresh[stage])
+                if stage < len(fresh)
+                else self._points[stage]
+            )
+            points = points.take(distinct(points.states, points.contexts)[0])
+            if len(points.states):
+                points = points._replace(values=self._values(stage, points.states, points.contexts))
+                points = points.take(np.isfinite(points.values))
+            envelope = self._envelope(stage - 1, points)
+            self._envelopes[stage - 1], self._points[stage] = (
+                envelope,
+                points.take(envelope.corners),
+            )
+        return float(self._values(0, model.problem.initial[None], np.zeros(1, np.intp))[0])
+
+    def steer(self) -> None:
+        """Nothing is left to do: `estimate` has cut along the paths that it explored."""
+
+    def _upper(self, stage: int, children: Children) -> Floats:
+        values = self._envelopes[stage].values(
+            children.states, children.outcomes, self._model.density
+        )
+        return values[children.which]
+
+    def _values(self, stage: int, states: Floats, contexts: Ints) -> Floats:
+        model = self._model
+        children = model.children(stage, states, contexts)
+        level, upper = children.level, self._upper(stage, children)
+        finite = np.where(np.isfinite(upper), upper, 0)
+        weights = worst_case(model.risks[stage], model.problem.graph.layers[stage], level, finite)
+        unreachable = np.bincount(level.parent, np.isinf(upper)) > 0
+        return np.where(unreachable, np.inf, np.bincount(level.parent, weights * finite))
+
+    def _explore(self, uniform: Floats) -> list[tuple[Floats, Ints]]:
+        """New points for each stage, such that every outcome can reach the next stage's hull.
+
+        Walkers follow the policy, into the outcomes with the most gap under the worst case.
+        """
+        model, problem = self._model, self._model.problem
+        states, contexts = problem.initial[None], np.zeros(1, np.intp)
+        walkers, fresh = np.zeros(len(uniform), np.intp), [(states, contexts)]
+        for stage in range(self._stages - 1):
+            layer, children = problem.graph.layers[stage], model.children(stage, states, contexts)
+            level, found = children.level, model.solve_children(stage, children)
+            dead = model.learn_dead_ends(stage, states, contexts, level, found)
+            if dead.all():
+                break
+            alive = np.flatnonzero(~dead)
+            walkers = np.where(dead[walkers], alive[walkers % len(alive)], walkers)
+            gaps = self._upper(stage, children) - found.value
+            gaps[found.status != Status.OPTIMAL] = 0
+            outside = np.isinf(gaps)
+            gaps[outside] = 1 + gaps[~outside].max(initial=0)
+            weights = worst_case(model.risks[stage], layer, level, found.value + gaps)
+            scores = (weights + 0.02 * level.probability) * (np.maximum(gaps, 0) + 1e-12)
+            picked = choose(level.parent, scores, walkers, uniform[:, stage])
+            onward, after = (
+                found.columns[:, problem.programs[stage].outgoing],
+                layer.context[level.outcome],
+            )
+            stranded = np.flatnonzero(outside & ~dead[level.parent])
+            added = self._close(stage, children, stranded, picked, onward, after)
+            states, contexts = model.shared(stage + 1, onward[added], after[added])
+            fresh.append((states, contexts))
+            both = np.vstack([states, onward[picked]]), np.append(contexts, after[picked])
+            first, which = distinct(*both)
+            walkers = first[which[len(states) :]]
+        return fresh
+
+    def _close(
+        self,
+        stage: int,
+        children: Children,
+        stranded: Ints,
+        added: Ints,
+        onward: Floats,
+        after: Ints,
+    ) -> Ints:
+        """`added`, and the farthest stranded children until all the rest can reach the hull."""
+        model, batch = self._model, 2
+        stranded = stranded[np.unique(children.which[stranded], return_index=True)[1]]
+        while (stranded := np.setdiff1d(stranded, added)).size:
+            points = self._points[stage + 1].plus(
+                *model.shared(stage + 1, onward[added], after[added])
+            )
+            rows = children.which[stranded]
+            reach = self._envelope(stage, points._replace(values=0 * points.values))
+            stranded = stranded[
+                np.isinf(reach.values(children.states[rows], children.outcomes[rows], 1))
+            ]
+            distance = np.abs(onward[stranded] - points.states.mean(axis=0)).sum(axis=1)
+            for _, own in grouped(after[stranded]):
+                added = np.append(added, stranded[own[np.argsort(-distance[own])[:batch]]])
+            batch *= 2
+        return added

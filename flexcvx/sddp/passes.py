@@ -1,0 +1,120 @@
+"""Following the policy forward along paths, and cutting backward at the states that it visits."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from flexcvx.checks import Floats, Ints
+from flexcvx.engines import Solutions, Status
+from flexcvx.errors import InfeasibleError
+from flexcvx.sddp.cuts import Cause
+from flexcvx.sddp.feasibility import explain, infeasible
+from flexcvx.sddp.lower import LowerModel, distinct
+
+Record = Callable[[int, Ints, Solutions], None]  # stage, paths, their solutions
+
+
+def follow(
+    model: LowerModel,
+    outcomes: Ints,
+    *,
+    values: Sequence[Floats | None] | None = None,
+    start: tuple[int, Floats] | None = None,
+    record: Record | None = None,
+) -> tuple[dict[int, Floats], list[Cause]]:
+    """The states that enter each stage on each path, and the causes of any dead ends met.
+
+    `outcomes` is (paths, stages), and `values` replace a stage's own. A path that meets a dead end
+    learns the feasibility cut that the model's outcomes imply, steps back and decides again.
+    """
+    problem, (paths, stages) = model.problem, outcomes.shape
+    first, state = start or (0, problem.initial)
+    states = {
+        t: np.empty((paths, len(problem.programs[t - 1].outgoing)))
+        for t in range(first + 1, stages + 1)
+    }
+    states[first] = np.tile(state, (paths, 1))
+    waiting = np.zeros((stages + 1, paths), bool)
+    waiting[first] = True
+    stage, met = first, []
+    while stage < stages:
+        rows = np.flatnonzero(waiting[stage])
+        waiting[stage] = False
+        seen = None if values is None else values[stage]
+        found = model.solve(
+            stage, states[stage][rows], outcomes[rows, stage], None if seen is None else seen[rows]
+        )
+        dead = rows[found.status != Status.OPTIMAL]
+        if dead.size:
+            alive = np.flatnonzero(found.status == Status.OPTIMAL)
+            rows, found = rows[alive], found.take(alive)
+        states[stage + 1][rows] = found.columns[:, problem.programs[stage].outgoing]
+        waiting[stage + 1, rows] = True
+        if record and rows.size:
+            record(stage, rows, found)
+        if not dead.size:
+            stage += 1
+            continue
+        stranded = dead
+        if stage > first:
+            contexts = problem.graph.layers[stage - 1].context[outcomes[dead, stage - 1]]
+            stranded = dead[~_learn(model, stage, states[stage][dead], contexts)]
+        path = stranded[0] if stranded.size else dead[0]
+        if stranded.size or not met:
+            why = model.obstacles(
+                stage,
+                states[stage][path],
+                outcomes[path, stage],
+                None if seen is None else seen[path],
+            )
+            met = [cause for obstacle in why for cause in obstacle.causes]
+        if stranded.size and seen is None and start is None:
+            raise infeasible(problem, met)
+        if stranded.size:
+            raise InfeasibleError(
+                f"the policy has no feasible decision {problem.stage_name(stage)}: "
+                f"{explain(problem, met)}. Check the state and the observed values; if they are "
+                "right, train on outcomes that cover them, or loosen one of these constraints"
+            )
+        stage -= 1
+        waiting[stage, dead] = True
+    return states, met
+
+
+def _learn(model: LowerModel, stage: int, states: Floats, contexts: Ints) -> np.ndarray:
+    """Which states are dead ends under the model's own outcomes."""
+    first, which = distinct(states, contexts)
+    states, contexts = states[first], contexts[first]
+    children = model.children(stage, states, contexts)
+    found = model.solve_children(stage, children)
+    return model.learn_dead_ends(stage, states, contexts, children.level, found)[which]
+
+
+def stratified(rng: np.random.Generator, paths: int, stages: int) -> Floats:
+    """Uniform numbers that cover each stage's quantiles evenly."""
+    strata = rng.permuted(np.tile(np.arange(paths), (stages, 1)), axis=1).T
+    return (strata + rng.random((paths, stages))) / paths
+
+
+def choose(parent: Ints, scores: Floats, parents: Ints, uniform: Floats) -> Ints:
+    """For each of `parents`, one of its children, with chances in proportion to their scores."""
+    running = np.cumsum(scores / np.bincount(parent, scores)[parent])
+    low, high = (np.searchsorted(parent, parents, side) for side in ("left", "right"))
+    return np.clip(np.searchsorted(running, parents + uniform), low, high - 1)
+
+
+def iterate(model: LowerModel, paths: int, rng: np.random.Generator) -> None:
+    """One forward and one backward pass. Outcomes that the measure stresses are drawn more."""
+    layers = model.problem.graph.layers
+    uniform = stratified(rng, paths, len(layers))
+    outcomes, contexts = np.empty((paths, len(layers)), np.intp), [np.zeros(paths, np.intp)]
+    for stage, layer in enumerate(layers):
+        level = layer.expand(contexts[-1])
+        scores = level.probability * model.emphasis[stage][level.outcome]
+        outcomes[:, stage] = level.outcome[
+            choose(level.parent, scores, np.arange(paths), uniform[:, stage])
+        ]
+        contexts.append(layer.context[outcomes[:, stage]])
+    states, _ = follow(model, outcomes[:, :-1])
+    for stage in range(len(layers) - 1, 0, -1):
+        model.refine(stage, states[stage], contexts[stage])

@@ -1,0 +1,55 @@
+"""Telling a stage that lacks cuts from a model whose cost really has no lower limit."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from flexcvx.checks import Floats
+from flexcvx.compiler import Problem, Program
+from flexcvx.compiler.transform import clipped
+from flexcvx.engines import Future, Status, solve_once
+from flexcvx.errors import UnboundedError
+from flexcvx.sddp.cuts import Pool
+
+_FARTHEST = 1e8  # times a variable's typical size
+
+
+def make_bounded(
+    problem: Problem,
+    stage: int,
+    pool: Pool,
+    state: Floats,
+    features: Floats,
+    outcome: str,
+    cut_at: Callable[[Floats], int],
+) -> None:
+    """Add cuts at ever more distant states until the stage is bounded, or raise."""
+    program, reach = problem.programs[stage], 16.0
+    onward = program.outgoing[program.outgoing >= program.incoming]
+    while solve_once(program, state, features, pool).status == Status.UNBOUNDED:
+        future: Future = pool
+        if not pool.rows[:, -2].any():
+            future = Future(np.vstack([pool.rows, Future.at_least(0, len(program.outgoing)).rows]))
+        point = solve_once(clipped(program, onward, reach), state, features, future)
+        if point.status == Status.UNBOUNDED or reach > _FARTHEST:
+            raise UnboundedError(
+                f"the model is unbounded: {problem.stage_name(stage)}, under {outcome}, the cost "
+                f"falls without limit as {_runaways(program, state, features, future)}. Give one "
+                "of them a limit, or check the signs of their costs"
+            )
+        last = stage == len(problem.programs) - 1
+        if last or point.status != Status.OPTIMAL or not cut_at(point.columns[program.outgoing]):
+            reach *= 16
+
+
+def _runaways(program: Program, state: Floats, features: Floats, future: Future) -> str:
+    reach, own = (
+        1e6 * (1 + np.abs(state).max(initial=0)),
+        np.arange(program.incoming, program.columns),
+    )
+    point = solve_once(clipped(program, own, reach), state, features, future)
+    far = own[np.abs(point.columns[own]) > reach / 1e3] if point.status == Status.OPTIMAL else own
+    tags = dict.fromkeys(program.column_names.describe(column) for column in far)
+    named = [f"{tag.owner}: {tag.text}" for tag in tags if tag.text]
+    named = named or [f"{tag.owner}: a variable without a name" for tag in tags]
+    return f"these grow: {'; '.join(named[:10])}"

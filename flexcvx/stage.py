@@ -1,0 +1,298 @@
+"""The interface between a unit and the model: `Unit` and the `Stage` that it writes to."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, get_args
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from flexcvx import checks, profiles
+from flexcvx.checks import Floats
+from flexcvx.declaration import Declaration, Declared, Input, NeedsNumbers, Role, Timing
+from flexcvx.errors import InputError
+from flexcvx.profiles import Fixed, Horizon, Profile, Random
+
+Labels = int | Sequence[Any] | pd.Index
+
+_RESERVED = ("cost", "injection")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Unit(ABC):
+    """A flexible resource. Subclass it, and say in `build` what it does in one stage.
+
+    `bus` places it in a grid. `members`, a count or labels, makes it a fleet: each of its
+    variables is then a vector, and its costs and injections are summed.
+    """
+
+    bus: str | None = None
+    members: Labels | None = None
+
+    @abstractmethod
+    def build(self, stage: "Stage") -> None:
+        """Declare the unit's variables, constraints and costs. It may be called many times."""
+
+    def _members(self, field: str) -> pd.Index | None:
+        return None if self.members is None else _labels(f"{field}.members", self.members)
+
+    def _check(self, field: str, horizon: Horizon) -> None:  # noqa: B027
+        """Refuse values that cannot work over this horizon."""
+
+
+class State(NamedTuple):
+    """A state's value at the start of the stage, and at its end."""
+
+    start: cp.Variable
+    end: cp.Variable
+
+
+class Stage:
+    """One stage, as a unit sees it. The model creates it."""
+
+    def __init__(
+        self,
+        field: str,
+        unit: Unit,
+        horizon: Horizon,
+        index: int | None,
+        outcomes: Floats | None = None,
+    ) -> None:
+        # Without an index the unit is declared once for all stages. With the stage's outcomes,
+        # a random profile that keeps one sign tells CVXPY so.
+        self._field, self._unit, self._horizon = field, unit, horizon
+        self._index, self._outcomes = index, outcomes
+        self._record = Declaration(members=unit._members(field))
+
+    @property
+    def hours(self) -> float:
+        """The stage's length."""
+        return self._horizon.hours
+
+    @property
+    def index(self) -> int:
+        """The stage's position, from 0."""
+        if self._index is None:
+            self._record.needs_numbers = True
+            raise NeedsNumbers
+        return self._index
+
+    @property
+    def is_last(self) -> bool:
+        """Whether the horizon ends with this stage."""
+        return self.index == self._horizon.stages - 1
+
+    def at(self, profile: Profile) -> Any:
+        """A profile's value in this stage: a number, an array or a CVXPY parameter."""
+        return self._at(self._name_of(profile), profile)
+
+    def _at(self, field: str, profile: Profile) -> Any:
+        members = self._record.members
+        if not isinstance(profile, Random):
+            table = profiles.tabulate(field, profile, self._horizon, members)
+            if self._index is None and np.any(table != table[0]):
+                return self._input(field, None, table, table)
+            value = table[self._index or 0]
+            return np.array(value) if value.ndim else float(value)
+        if profile.name not in self._horizon.quantities:
+            raise checks.unknown(field, "random quantity", profile.name, self._horizon.quantities)
+        offset, scale = (
+            profiles.tabulate(f"{field}.{part}", getattr(profile, part), self._horizon, members)
+            for part in ("offset", "scale")
+        )
+        offset, scale = (table.T for table in np.broadcast_arrays(offset.T, scale.T))
+        return self._input(field, self._horizon.quantities.index(profile.name), offset, scale)
+
+    def each(self, value: Fixed) -> Any:
+        """A value that never changes, as a number or as an array with one entry per member."""
+        row = profiles.per_member(self._name_of(value), value, self._record.members)
+        return row if row.ndim else float(row)
+
+    def control(
+        self,
+        name: str,
+        *,
+        lower: Any = None,
+        upper: Any = None,
+        size: Labels | None = None,
+        timing: Timing = "after_outcome",
+    ) -> cp.Variable:
+        """Declare a decision. `size`, a count or labels, makes it a vector.
+
+        It is taken after the stage's outcome is seen, unless `timing` is "before_outcome" (at
+        the end of the stage before), "before_horizon" (each stage's value, before the first
+        stage) or "once" (one value for all stages, before the first).
+        """
+        if timing not in get_args(Timing):
+            raise checks.unknown(f"{self._field}.timing", "timing", timing, get_args(Timing))
+        return self._declare(name, timing, lower, upper, size).variable
+
+    def state(
+        self,
+        name: str,
+        *,
+        initial: Fixed,
+        lower: Any = None,
+        upper: Any = None,
+        size: Labels | None = None,
+    ) -> State:
+        """Declare a quantity that carries over to the next stage. The bounds hold at its end."""
+        field = f"{self._field}.{name}: initial"
+        first = checks.floats(field, profiles.per_member(field, initial, self._record.members))
+        if size is None and self._record.members is None and first.ndim:
+            size = len(first)
+        declared = self._declare(name, "state", lower, upper, size, first)
+        return State(declared.start, declared.variable)
+
+    def require(self, *constraints: cp.Constraint, name: str | None = None) -> None:
+        """Add convex constraints. Errors call them by `name`."""
+        for constraint in constraints:
+            if isinstance(constraint, list | tuple):
+                self.require(*constraint, name=name)
+            elif isinstance(constraint, cp.Constraint):
+                self._record.constraints.append((name, constraint))
+            else:
+                raise InputError(
+                    f"{self._field}: require() got {constraint!r:.60}; give it a CVXPY "
+                    "constraint on the unit's variables, such as tank.end <= 5"
+                )
+
+    def cost(self, rate: Any, *, name: str | None = None) -> None:
+        """Add a convex cost per hour; a vector is summed. With a `name`, results show it apart."""
+        if name is not None and all(name != known for known, _ in self._record.costs):
+            self._claim(name)
+        self._record.costs.append((name, self.hours * self._total("cost", rate)))
+
+    def inject(self, power: Any, *, bus: str | None = None) -> None:
+        """Feed power into the balance, at the unit's own bus unless another is named."""
+        bus, buses = self._unit.bus if bus is None else bus, self._horizon.buses
+        if bus is None and len(buses) > 1:
+            raise InputError(f"{self._field}.bus: is missing; name one of {', '.join(buses)}")
+        if bus is not None and bus not in buses:
+            raise checks.unknown(f"{self._field}.bus", "bus", bus, buses)
+        place = 0 if bus is None else buses.index(bus)
+        self._record.injections.append((place, self._total("inject", power)))
+
+    def consume(self, power: Any, *, bus: str | None = None) -> None:
+        """Draw power from the balance."""
+        self.inject(-self._total("consume", power), bus=bus)
+
+    def report(self, name: str, value: Any, *, size: Labels | None = None) -> None:
+        """Show an affine expression in the results."""
+        self._claim(name)
+        value = self._expression("report", value)
+        if size is None and value.ndim:
+            members = self._record.members
+            size = members if members is not None and len(members) == value.size else value.size
+        labels = None if size is None else _labels(f"{self._field}.{name}: size", size)
+        if value.shape != (() if labels is None else (len(labels),)):
+            raise InputError(f"{self._field}.{name}: report a scalar, or a vector of its size")
+        self._record.reports[name] = (value, labels)
+
+    def warn_if_both(self, first: cp.Variable, second: cp.Variable) -> None:
+        """Warn when a result has both controls above zero, which a convex model cannot forbid."""
+        names = {id(known.variable): name for name, known in self._record.variables.items()}
+        if id(first) not in names or id(second) not in names or first.shape != second.shape:
+            raise InputError(f"{self._field}: warn_if_both() takes two controls of one size")
+        self._record.opposed.append((names[id(first)], names[id(second)]))
+
+    def _link(self, name: str, size: int | None) -> cp.Variable:
+        variable = cp.Variable(() if size is None else size, name=name)
+        free = np.array(np.inf)
+        self._record.variables[name] = Declared(name, "link", variable, -free, free)
+        return variable
+
+    def _declare(
+        self,
+        name: str,
+        role: Role,
+        lower: Any,
+        upper: Any,
+        size: Labels | None,
+        initial: Floats | None = None,
+    ) -> Declared:
+        self._claim(name)
+        field = f"{self._field}.{name}"
+        labels = self._record.members if size is None else _labels(f"{field}: size", size)
+        shape = () if labels is None else (len(labels),)
+        variable = cp.Variable(shape, name=name if initial is None else f"{name}.end")
+        start = None
+        if initial is not None:
+            start = cp.Variable(shape, name=f"{name}.start")
+            initial = np.broadcast_to(_fitting(f"{field}: initial", initial, shape), shape)
+        bounds = []
+        for side, bound, sign in (("lower", lower, -1), ("upper", upper, 1)):
+            if isinstance(bound, Random):
+                raise InputError(f"{field}: {side}: pass a profile through stage.at(...)")
+            if bound is not None and not isinstance(bound, cp.Expression):
+                bound = checks.floats(f"{field}: {side}", bound, infinite=True)
+            if bound is not None:
+                _fitting(f"{field}: {side}", bound, shape)
+            if isinstance(bound, cp.Expression) and _is_late(bound, role):
+                self.require(sign * variable <= sign * bound, name=f"{side} bound of {name}")
+                bound = None
+            bounds.append(np.array(sign * np.inf) if bound is None else bound)
+        declared = Declared(name, role, variable, bounds[0], bounds[1], labels, start, initial)
+        self._record.variables[name] = declared
+        return declared
+
+    def _claim(self, name: str) -> None:
+        record = self._record
+        if not isinstance(name, str) or not name or "." in name or "/" in name:
+            raise InputError(f"{self._field}: the name {name!r} must be text without '.' or '/'")
+        if name in (*_RESERVED, *record.variables, *record.reports, *dict(record.costs)):
+            raise InputError(f"{self._field}: the name {name!r} is taken; choose another")
+
+    def _input(self, field: str, quantity: int | None, offset: Floats, scale: Floats) -> Input:
+        signs = {}
+        if self._outcomes is not None and quantity is not None:
+            stage = self._index
+            seen = offset[stage] + np.multiply.outer(self._outcomes[:, quantity], scale[stage])
+            signs = {"nonneg": True} if seen.min() >= 0 else {"nonpos": bool(seen.max() <= 0)}
+        found = Input(offset.shape[1:], name=field.removeprefix(f"{self._field}."), **signs)
+        found.quantity, found.offset, found.scale = quantity, offset, scale
+        self._record.inputs.append(found)
+        return found
+
+    def _expression(self, method: str, value: Any) -> cp.Expression:
+        if isinstance(value, cp.Expression):
+            return value
+        if isinstance(value, State):
+            raise InputError(f"{self._field}: {method}() got a state; use its .start or .end")
+        return cp.Constant(checks.floats(f"{self._field}: {method}()", value))
+
+    def _total(self, method: str, value: Any) -> cp.Expression:
+        expression = self._expression(method, value)
+        return cp.sum(expression) if expression.ndim else expression
+
+    def _name_of(self, value: Any) -> str:
+        names = (name for name, own in vars(self._unit).items() if own is value)
+        return f"{self._field}.{next(names, 'profile')}"
+
+
+def _is_late(bound: cp.Expression, role: Role) -> bool:
+    """Whether a bound is unknown at the time when its variable is decided."""
+    if bound.variables():
+        return True
+    random = any(getattr(part, "quantity", None) is not None for part in bound.parameters())
+    return random and role not in ("state", "after_outcome")
+
+
+def _fitting(field: str, value: Any, shape: tuple[int, ...]) -> Any:
+    if value.shape not in ((), shape):
+        raise InputError(
+            f"{field}: has {value.size} values, but the variable has {np.prod(shape, dtype=int)}; "
+            "pass a profile through stage.at(...), or declare a vector with size="
+        )
+    return value
+
+
+def _labels(field: str, labels: Labels) -> pd.Index:
+    if isinstance(labels, str) or not hasattr(labels, "__len__"):
+        return pd.RangeIndex(checks.count(field, labels, high=10**6))
+    index = labels if isinstance(labels, pd.Index) else pd.Index(labels)
+    if index.empty or index.has_duplicates:
+        raise InputError(f"{field}: give at least one label, and each label once")
+    return index

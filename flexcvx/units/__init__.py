@@ -1,0 +1,27 @@
+"""The built-in units."""
+
+from flexcvx.units.balance import Balance, Buses
+from flexcvx.units.conventional import Conventional
+from flexcvx.units.day_ahead import DayAhead
+from flexcvx.units.deferrable import DeferrableLoad
+from flexcvx.units.grid import Grid, Line
+from flexcvx.units.reserve import Reserve
+from flexcvx.units.storage import Storage
+from flexcvx.units.terminal import Terminal, TerminalValue
+from flexcvx.units.thermostatic import Discomfort, ThermostaticLoad
+
+__all__ = [
+    "Balance",
+    "Buses",
+    "Conventional",
+    "DayAhead",
+    "DeferrableLoad",
+    "Discomfort",
+    "Grid",
+    "Line",
+    "Reserve",
+    "Storage",
+    "Terminal",
+    "TerminalValue",
+    "ThermostaticLoad",
+]

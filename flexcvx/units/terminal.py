@@ -1,0 +1,89 @@
+"""What the states are worth when the horizon ends."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import pandas as pd
+
+from flexcvx import checks, profiles
+from flexcvx.errors import InputError
+from flexcvx.profiles import Fixed
+from flexcvx.stage import Stage, Unit
+from flexcvx.units.deviation import deviation_cost
+from flexcvx.units.fields import Checked, fixed, ruled
+
+
+@dataclass(frozen=True, kw_only=True)
+class TerminalValue(Checked):
+    """The cost of ending with a state at x.
+
+    It is -`price` x + `below` pos(`target` - x)^exponent + `above` pos(x - `target`)^exponent.
+    """
+
+    price: Fixed = fixed(0.0)
+    target: Fixed = fixed(0.0)
+    below: Fixed = fixed(0.0, low=0)
+    above: Fixed = fixed(0.0, low=0)
+    exponent: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.number("TerminalValue.exponent", self.exponent, low=1)
+
+
+TerminalCost = Mapping[str, TerminalValue] | Callable[[Mapping[str, cp.Variable]], cp.Expression]
+
+
+class _EndStates(Mapping[str, cp.Variable]):
+    """The last stage's states, each linked when it is first asked for."""
+
+    def __init__(self, stage: Stage, labels: Mapping[str, pd.Index | None]) -> None:
+        self._stage, self._labels = stage, labels
+        self._linked: dict[str, cp.Variable] = {}
+
+    def __getitem__(self, name: str) -> cp.Variable:
+        if name not in self._labels:
+            raise checks.unknown("terminal", "state", name, self._labels)
+        if name not in self._linked:
+            labels = self._labels[name]
+            self._linked[name] = self._stage._link(name, None if labels is None else len(labels))
+        return self._linked[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._labels
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._labels)
+
+    def __len__(self) -> int:
+        return len(self._labels)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Terminal(Unit):
+    """A model's terminal cost, as a unit of the last stage."""
+
+    cost: TerminalCost
+    states: Mapping[str, pd.Index | None]
+    discount: float
+
+    def build(self, stage: Stage) -> None:
+        ends, weight = _EndStates(stage, self.states), self.discount / stage.hours
+        if callable(self.cost):
+            stage.cost(weight * self.cost(ends))
+            return
+        for name, value in self.cost.items():
+            if not isinstance(value, TerminalValue):
+                raise InputError(f"terminal.{name}: expected a TerminalValue, got {value!r:.60}")
+            end, labels = ends[name], self.states[name]
+            members = pd.RangeIndex(1) if labels is None else labels
+            given: dict[str, Any] = {
+                field: profiles.per_member(f"terminal.{name}.{field}", number, members)
+                for field, number, _ in ruled(value)
+            }
+            away = deviation_cost(
+                end - given["target"], given["below"], given["above"], 0, value.exponent
+            )
+            stage.cost(weight * (away - cp.multiply(given["price"], end)))

@@ -12,6 +12,7 @@ from flexcvx.errors import (
 )
 from flexcvx.exact import ExtensiveForm
 from flexcvx.fit import fit_independent, fit_markov, whole_days
+from flexcvx.io.case import read_case
 from flexcvx.io.series import find_gaps, forecast_errors, read_history, read_series
 from flexcvx.model import Decision, Model, Policy
 from flexcvx.parallel import parallel_map
@@ -98,6 +99,7 @@ __all__ = [
     "forecast_errors",
     "parallel_map",
     "radius_for_confidence",
+    "read_case",
     "read_history",
     "read_series",
     "synthetic_history_path",

@@ -1,0 +1,134 @@
+"""The options that several commands share, and what they lead to."""
+
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import click
+from click.core import ParameterSource
+
+from flexcvx.errors import InputError
+from flexcvx.files import check_writable
+from flexcvx.io.case.tables import reworded
+from flexcvx.parallel import Workers
+from flexcvx.risk import RiskMeasure
+from flexcvx.risk.spec import parse_risk
+
+PATH = click.Path(path_type=Path, readable=False)
+COUNT = click.IntRange(min=1)
+_CONNECT_SECONDS = 10
+
+
+class Finite(click.FloatRange):
+    name = "number"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> float:
+        result = super().convert(value, param, ctx)
+        if not math.isfinite(result):
+            self.fail(f"{value!r} is not a finite number.", param, ctx)
+        return result
+
+
+class Spec(click.ParamType):
+    name = "spec"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> RiskMeasure:
+        with reworded({"^(risk: )?": f"{param.opts[0]}: "}):
+            return value if isinstance(value, RiskMeasure) else parse_risk(value)
+
+
+def _check_folder(ctx: click.Context, param: click.Parameter, folder: Path | None) -> Path | None:
+    if folder is not None:
+        check_writable("--out", folder / "results")
+    return folder
+
+
+case = click.argument("path", metavar="CASE", type=PATH)
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+out = click.option(
+    "--out",
+    type=PATH,
+    metavar="DIR",
+    callback=_check_folder,
+    help="Write NetCDF, CSV and an HTML report here.",
+)
+seed = click.option(
+    "--seed", type=click.IntRange(min=0), default=0, metavar="N", help="Seed for sampling."
+)
+gap = click.option(
+    "--gap",
+    type=Finite(min=0),
+    default=1e-3,
+    show_default=True,
+    metavar="G",
+    help="Stop training at this relative gap.",
+)
+time_limit = click.option(
+    "--time-limit",
+    type=Finite(min=0, min_open=True),
+    metavar="SECONDS",
+    help="Stop training after this long.",
+)
+iterations = click.option(
+    "--iterations", type=COUNT, metavar="N", help="Stop training after this many iterations."
+)
+keep = click.option(
+    "--keep",
+    multiple=True,
+    metavar="NAME",
+    help="Record only these variables in --out; * is a wildcard. Repeat it for more.",
+)
+workers = click.option("--workers", type=COUNT, metavar="N", help="Use this many local processes.")
+scheduler = click.option("--scheduler", metavar="ADDRESS", help="Use this Dask scheduler.")
+
+
+def given(names: Iterable[str]) -> list[str]:
+    """Those of the running command's options that the user gave, as flags."""
+    source = click.get_current_context().get_parameter_source
+    chosen = (name for name in names if source(name) is ParameterSource.COMMANDLINE)
+    return [f"--{name.replace('_', '-')}" for name in chosen]
+
+
+def require(needed: str, *, by: Iterable[str]) -> None:
+    """Refuse options that would do nothing without another."""
+    flags = given(by)
+    if flags and not given([needed]):
+        raise InputError(f"{flags[0]}: has no effect without --{needed}; add that, or leave it out")
+
+
+def as_flags(*names: str) -> Any:
+    """Call the library's arguments by their flags in its errors."""
+    rules = {}
+    for name in names:
+        flag = f"--{name.replace('_', '-')}"
+        rules |= {f"^{name}(?=:)": flag, f"(?:(?<=raise )|(?<=with )){name}$": flag}
+    return reworded(rules)
+
+
+@contextmanager
+def crew(count: int | None, address: str | None) -> Iterator[Workers]:
+    """The `workers` argument for --workers or --scheduler."""
+    if address is None:
+        yield count
+        return
+    if count is not None:
+        raise InputError("--workers: the scheduler has its own workers; give one of the two flags")
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError('--scheduler: needs Dask; run pip install "flexcvx[dask]"') from None
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"--scheduler: cannot reach {address} ({error}); give the address that `dask "
+            "scheduler` prints"
+        ) from None
+    with client:
+        if not client.nthreads():
+            raise InputError(
+                f"--scheduler: {address} has no workers; start some with `dask worker`"
+            )
+        yield client

@@ -1,0 +1,65 @@
+"""`flexcvx simulate`."""
+
+import math
+from pathlib import Path
+
+import click
+
+from flexcvx.cli import options
+from flexcvx.cli.output import displaying, number, say_facts, say_json
+from flexcvx.cli.subject import Subject
+from flexcvx.model import Policy
+
+
+@click.command()
+@options.case
+@click.option(
+    "--policy", "saved", type=options.PATH, required=True, metavar="POLICY", help="From --save."
+)
+@click.option(
+    "--paths", type=options.COUNT, default=1000, show_default=True, metavar="N", help="How many."
+)
+@options.seed
+@options.out
+@options.keep
+@options.as_json
+@options.workers
+@options.scheduler
+def simulate(
+    path: Path,
+    saved: Path,
+    paths: int,
+    seed: int,
+    out: Path | None,
+    keep: tuple[str, ...],
+    as_json: bool,
+    workers: int | None,
+    scheduler: str | None,
+) -> None:
+    """Follow a saved policy along paths sampled from its case."""
+    options.require("out", by=["keep"])
+    with displaying(f"reading {path}") as display:
+        subject = Subject.open(path)
+        policy = Policy.load(saved, subject.model)
+        display.show(f"simulating {paths:,} paths")
+        with options.crew(workers, scheduler) as crew, options.as_flags("paths", "keep", "workers"):
+            recorded = (keep or None) if out else "cost"
+            results = policy.simulate(paths, seed=seed, keep=recorded, workers=crew)
+        seconds = subject.seconds
+        if out:
+            subject.write(display, out, results, policy)
+    totals = subject.sign * results["total_cost"].to_numpy()
+    error = totals.std(ddof=1) / math.sqrt(paths) if paths > 1 else None
+    if as_json:
+        say_json(
+            {"paths": paths, "mean": totals.mean(), "standard_error": error, "seconds": seconds}
+        )
+        return
+    facts = {
+        "paths": f"{paths:,}",
+        "mean cost" if subject.sign > 0 else "mean objective": number(totals.mean()),
+        "standard error": number(error, 3),
+        "range": f"{number(totals.min())} to {number(totals.max())}",
+        "seconds": f"{seconds:.2f}",
+    }
+    say_facts(str(path), facts | ({"results": str(out)} if out else {}))

@@ -1,0 +1,212 @@
+"""`flexcvx solve`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from flexcvx.cli import options
+from flexcvx.cli.bounds import Bounds
+from flexcvx.cli.output import Display, displaying, number, say_facts, say_json
+from flexcvx.cli.subject import Subject
+from flexcvx.errors import InputError
+from flexcvx.files import check_writable
+from flexcvx.model import Model, Policy
+from flexcvx.risk import RiskMeasure
+from flexcvx.sddp.training import BOUND_KINDS, Progress
+
+EXACT_NODES = 10_000
+_ONLY = {
+    "exact": ("max_nodes", "solver"),
+    "sddp": (
+        *("gap", "time_limit", "iterations", "seed", "upper_bound", "save", "resume"),
+        *("checkpoint_every", "paths", "workers", "scheduler"),
+    ),
+}
+_STATUSES = {
+    "converged": "converged",
+    "statistical_gap": "reached the gap, by a statistical bound",
+    "stalled": "stopped improving",
+    "time_limit": "stopped at the time limit",
+    "iteration_limit": "stopped at the iteration limit",
+}
+
+Report = tuple[dict[str, Any], dict[str, str]]  # for a program, and for a reader
+
+
+@click.command()
+@options.case
+@click.option(
+    "--method", type=click.Choice(list(_ONLY)), help="By default the tree's size decides."
+)
+@click.option("--risk", type=options.Spec(), help="In place of the case's, as in l2:radius=0.2.")
+@options.out
+@options.keep
+@options.as_json
+@click.option("--max-nodes", type=options.COUNT, metavar="N", help="Exact: the largest tree.")
+@click.option("--solver", metavar="NAME", help="Exact: any solver that CVXPY knows.")
+@options.gap
+@options.time_limit
+@options.iterations
+@options.seed
+@click.option(
+    "--upper-bound", type=click.Choice(BOUND_KINDS), default="auto", help="SDDP: the kind of bound."
+)
+@click.option("--save", type=options.PATH, metavar="POLICY", help="SDDP: keep the policy here.")
+@click.option(
+    "--checkpoint-every",
+    type=options.Finite(min=0),
+    default=30.0,
+    show_default=True,
+    metavar="SECONDS",
+    help="How often --save is written during training.",
+)
+@click.option("--resume", type=options.PATH, metavar="POLICY", help="SDDP: train this one further.")
+@click.option(
+    "--paths",
+    type=options.COUNT,
+    default=200,
+    show_default=True,
+    metavar="N",
+    help="SDDP: the paths to simulate for --out.",
+)
+@options.workers
+@options.scheduler
+def solve(path: Path, method: str | None, as_json: bool, **flags: Any) -> None:
+    """Solve a case exactly, or train a policy for it by SDDP.
+
+    CASE is a TOML case file, or a StochOptFormat file (.sof.json or .sof.json.gz).
+    """
+    method = _method_for_flags(method)
+    options.require("save", by=["checkpoint_every"])
+    options.require("out", by=["keep", "paths"])
+    if flags["save"] is not None:
+        _check_save(flags["save"], path)
+    with displaying(f"reading {path}") as display:
+        subject = Subject.open(path)
+        method = method or _method_for_size(subject.model)
+        with options.as_flags(*_ONLY[method], "keep", "risk"):
+            answer, facts = (_exact if method == "exact" else _sddp)(subject, display, flags)
+    if as_json:
+        say_json({"method": method, "sense": subject.sense, **answer})
+        return
+    written = {name: str(flags[key]) for name, key in _WRITTEN.items() if flags[key]}
+    say_facts(str(path), {**facts, "seconds": f"{answer['seconds']:.2f}", **written})
+
+
+_WRITTEN = {"policy": "save", "results": "out"}
+
+
+def _method_for_flags(method: str | None) -> str | None:
+    """The method that the flags call for, if they call for one."""
+    flags = {name: options.given(names) for name, names in _ONLY.items()}
+    reason = f"--method {method}"
+    for name, own in flags.items():
+        if own and method not in (None, name):
+            raise InputError(
+                f"{own[0]}: is for --method {name}, and cannot be used with {reason}; leave one out"
+            )
+        if own:
+            method, reason = name, own[0] if method is None else reason
+    return method
+
+
+def _method_for_size(model: Model) -> str:
+    try:
+        model._check_size(None)
+    except InputError:  # few nodes, but each of a large fleet
+        return "sddp"
+    return "exact" if model.tree_size <= EXACT_NODES else "sddp"
+
+
+def _check_save(save: Path, case: Path) -> None:
+    check_writable("--save", save)
+    if save.exists() and case.exists() and save.samefile(case):
+        raise InputError(f"--save: {save} is the case file itself; choose another name")
+
+
+def _exact(subject: Subject, display: Display, flags: dict[str, Any]) -> Report:
+    model = subject.model
+    display.show(f"solving {model.tree_size:,.0f} nodes exactly")
+    keep = (flags["keep"] or None) if flags["out"] else "cost"
+    results = model.solve(
+        flags["risk"], solver=flags["solver"], max_nodes=flags["max_nodes"], keep=keep
+    )
+    cost, attrs = results.attrs["objective"], results.attrs
+    answer = {
+        "status": attrs["status"],
+        "risk": attrs["risk"],
+        **Bounds(cost, cost, "exact", 0.0, subject.sign).as_json(),
+        "lower_bound_kind": "exact",
+        "upper_bound_kind": "exact",
+        "nodes": int(model.tree_size),
+        "seconds": subject.seconds,
+    }
+    if flags["out"]:
+        subject.write(display, flags["out"], results)
+    facts = {
+        "method": f"exact, over {model.tree_size:,.0f} nodes",
+        "risk": attrs["risk"],
+        "status": attrs["status"],
+        "objective": number(answer["objective"]) + " (a maximum)" * (subject.sign < 0),
+        "upper bound": "exact: the objective is the optimum",
+    }
+    return answer, facts
+
+
+def _sddp(subject: Subject, display: Display, flags: dict[str, Any]) -> Report:
+    subject.check_keep(flags["keep"])
+    history: dict[int, list[float]] = {}
+
+    def progress(state: Progress) -> None:
+        history[state.iteration] = [subject.seconds, subject.sign * state.lower_bound]
+        line = _bounds(state, subject).as_line()
+        display.show(f"iteration {state.iteration}  {line}  {subject.seconds:.0f} s")
+
+    with options.crew(flags["workers"], flags["scheduler"]) as workers:
+        display.show("training; Ctrl-C stops it and keeps the policy")
+        policy = _train(subject, flags, progress=progress, workers=workers)
+        seconds = subject.seconds
+        if flags["out"]:
+            display.show(f"simulating {flags['paths']:,} paths")
+            results = policy.simulate(
+                flags["paths"], seed=flags["seed"], keep=flags["keep"] or None, workers=workers
+            )
+            subject.write(display, flags["out"], results, policy)
+    bounds, risk = _bounds(policy, subject), describe(policy.risk)
+    answer = {
+        "status": policy.status,
+        "risk": risk,
+        **bounds.as_json(),
+        "seconds": seconds,
+        "iterations": policy.iterations,
+        "history": list(history.values()),
+    }
+    status = _STATUSES.get(policy.status, policy.status)
+    facts = {
+        "method": "SDDP",
+        "risk": risk,
+        "status": status,
+        "iterations": f"{policy.iterations:,}",
+        **bounds.as_facts(),
+    }
+    return answer, facts
+
+
+def _train(subject: Subject, flags: dict[str, Any], **training: Any) -> Policy:
+    model, risk = subject.model, flags["risk"]
+    earlier = flags["resume"] and Policy.load(flags["resume"], model, risk=risk)
+    names = ("gap", "iterations", "seed", "upper_bound", "checkpoint_every")
+    training |= {name: flags[name] for name in names} | {"checkpoint": flags["save"]}
+    if flags["time_limit"] is not None:  # with no time left, training still makes one iteration
+        training["time_limit"] = max(flags["time_limit"] - subject.seconds, 1e-9)
+    return earlier.train(**training) if earlier else model.train(risk, **training)
+
+
+def _bounds(state: Policy | Progress, subject: Subject) -> Bounds:
+    kind = state.upper_bound_kind
+    return Bounds(state.lower_bound, state.upper_bound, kind, state.gap, subject.sign)
+
+
+def describe(risk: RiskMeasure | tuple[RiskMeasure, ...]) -> str:
+    return "; ".join(map(str, risk)) if isinstance(risk, tuple) else str(risk)

@@ -1,0 +1,122 @@
+"""Units, balances, lines and terminal values from tables. Their dataclasses give the keys."""
+
+import dataclasses
+from typing import Any, TypeVar, get_args
+
+from flexcvx import checks
+from flexcvx.errors import InputError
+from flexcvx.io.case.sources import Sources
+from flexcvx.io.case.tables import (
+    check_keys,
+    numbers,
+    reworded,
+    shown,
+    table,
+    take_kind,
+    text,
+)
+from flexcvx.profiles import Each, Random
+from flexcvx.stage import Unit
+from flexcvx.units import (
+    Conventional,
+    DayAhead,
+    DeferrableLoad,
+    Discomfort,
+    Reserve,
+    Storage,
+    ThermostaticLoad,
+)
+
+Built = TypeVar("Built")
+
+UNITS: dict[str, type[Unit]] = {
+    "conventional": Conventional,
+    "deferrable": DeferrableLoad,
+    "thermostatic": ThermostaticLoad,
+    "storage": Storage,
+    "day-ahead": DayAhead,
+    "reserve": Reserve,
+}
+
+
+def read_unit(key: str, value: Any, sources: Sources) -> Unit:
+    given = table(key, value, "[units.battery]")
+    return read_object(key, given, UNITS[take_kind(key, given, UNITS)], sources)
+
+
+def read_object(key: str, value: Any, kind: type[Built], sources: Sources) -> Built:
+    given, fields = table(key, value, f"[{key}]"), fields_of(kind)
+    needed = [name for name, field in fields.items() if field.default is dataclasses.MISSING]
+    check_keys(key, given, fields, needed)
+    values = {name: _value(f"{key}.{name}", given[name], fields[name], sources) for name in given}
+    with reworded({f"^{kind.__name__}": key}):
+        return kind(**values)
+
+
+def fields_of(kind: Any) -> dict[str, dataclasses.Field[Any]]:
+    return {field.name: field for field in dataclasses.fields(kind) if field.init}
+
+
+def _value(key: str, value: Any, field: dataclasses.Field[Any], sources: Sources) -> Any:
+    choices = get_args(field.type)
+    if "rule" in field.metadata:
+        in_time = field.metadata["rule"].varies_in_time
+        return _profile(key, value, sources) if in_time else fixed(key, value)
+    if field.name == "discomfort":
+        given = table(key, value, "{ cold = 1, warm = 1, exponent = 2 }")
+        return read_object(key, given, Discomfort, sources)
+    if field.name == "members":
+        return _members(key, value)
+    if choices and all(isinstance(choice, str) for choice in choices):
+        if text(key, value) not in choices:
+            raise checks.unknown(key, field.name, value, choices)
+        return value
+    return text(key, value) if str in (field.type, *choices) else numbers(key, value)
+
+
+def _profile(key: str, value: Any, sources: Sources) -> Any:
+    if not isinstance(value, dict):
+        return _regular(key, value)
+    if "random" in value:
+        check_keys(key, value, ["random", "scale", "offset"])
+        parts = {n: _profile(f"{key}.{n}", value[n], sources) for n in value if n != "random"}
+        for name, part in parts.items():
+            if isinstance(part, Random):
+                raise InputError(f"{key}.{name}: cannot be random too; give numbers or a file")
+        with reworded({r"^Random\(.*?\)(?=\.(scale|offset))": key}):
+            return Random(text(f"{key}.random", value["random"]), **parts)
+    if "csv" in value:
+        return sources.column(key, value)
+    if "each" in value:
+        return fixed(key, value)
+    check_keys(key, dict.fromkeys(value.keys() - {"scale", "offset", "column"}), _FORMS)
+    raise InputError(f"{key}: the table needs one of the keys {', '.join(_FORMS)}; add it")
+
+
+_FORMS = ("random", "csv", "each")
+
+
+def fixed(key: str, value: Any) -> Any:
+    """A number, or one for each member."""
+    if not isinstance(value, dict):
+        return _regular(key, value)
+    if "random" in value or "csv" in value:
+        raise InputError(f"{key}: cannot change with time; give a number, or {{ each = [...] }}")
+    check_keys(key, value, ["each"], ["each"])
+    values = _regular(f"{key}.each", value["each"])
+    if values.ndim != 1:
+        raise InputError(f"{key}.each: expected a list with one number for each member")
+    return Each(values)
+
+
+def _regular(key: str, value: Any) -> Any:
+    array = checks.floats(key, numbers(key, value), infinite=True)
+    return array if array.ndim or key.endswith(".each") else float(array)
+
+
+def _members(key: str, value: Any) -> Any:
+    labels = value if isinstance(value, list) else [value]
+    whole = all(type(label) is int for label in labels)
+    if not whole and not (labels is value and all(isinstance(label, str) for label in labels)):
+        raise InputError(f"{key}: expected a count or a list of names, but got {shown(value)}")
+    return value

@@ -1,0 +1,94 @@
+"""A whole case file."""
+
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from flexcvx.errors import InputError
+from flexcvx.files import PathLike
+from flexcvx.io.case.document import load_document
+from flexcvx.io.case.history import History
+from flexcvx.io.case.objects import fields_of, fixed, read_object, read_unit
+from flexcvx.io.case.risk import read_risk
+from flexcvx.io.case.sources import Sources
+from flexcvx.io.case.tables import Table, check_keys, dotted, numbers, reworded, table
+from flexcvx.io.case.uncertainty import read_uncertainty
+from flexcvx.model import Model
+from flexcvx.units import Balance, Line, TerminalValue
+
+
+class Case(NamedTuple):
+    model: Model
+    history: History | None
+
+
+def read_case(path: PathLike) -> Model:
+    """The model in a TOML case file, whose keys are the fields of `Model` and of its units."""
+    return open_case(path).model
+
+
+def open_case(path: PathLike) -> Case:
+    """The model, and the history that it was fitted to if there is one."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path: expected the path of a case file, but got {path!r:.80}")
+    with reworded({r"Each\(values\)": "{ each = [...] }", "^": f"{path}: "}):
+        return _case(load_document(Path(path)), Path(path).parent)
+
+
+def _case(document: Table, folder: Path) -> Case:
+    known = [*fields_of(Model), "timezone", "version"]
+    _refuse_strays(document)
+    check_keys("", document, known, ["stages"])
+    sources, history = Sources.of(document, folder), None
+
+    def named(key: str) -> Table:
+        return table(key, document.get(key, {}), f"[{key}.NAME]")
+
+    def objects(key: str, kind: type, tables: Table) -> Table:
+        return {name: read_object(f"{key}.{name}", tables[name], kind, sources) for name in tables}
+
+    units = {name: read_unit(f"units.{name}", v, sources) for name, v in named("units").items()}
+    initial = _by_state("initial", named("initial"))
+    given: dict[str, Any] = {
+        "stages": sources.stages,
+        "step_hours": sources.step_hours,
+        "start": sources.start,
+        "buses": objects("buses", Balance, named("buses")) or None,
+        "lines": objects("lines", Line, named("lines")) or None,
+        "terminal": objects("terminal", TerminalValue, _by_state("terminal", named("terminal")))
+        or None,
+        "initial": {name: fixed(f"initial.{name}", initial[name]) for name in initial} or None,
+    }
+    if "discount" in document:
+        given["discount"] = numbers("discount", document["discount"])
+    if "balance" in document:
+        given["balance"] = read_object("balance", document["balance"], Balance, sources)
+    if "risk" in document:
+        given["risk"] = read_risk(document["risk"])
+    if "uncertainty" in document:
+        given["uncertainty"], history = read_uncertainty(document["uncertainty"], sources)
+    return Case(Model(units, **given), history)
+
+
+def _by_state(key: str, given: Table) -> Table:
+    states: Table = {}
+    for name, value in dotted(given):
+        if name in states:
+            raise InputError(f"{key}.{name}: is given twice; keep one")
+        states[name] = value
+    return states
+
+
+def _refuse_strays(document: Table) -> None:
+    """TOML gives a key to the table above it, which is rarely meant for the model's own keys."""
+    tables = {name: document.get(name) for name in ("balance", "uncertainty", "risk")}
+    for group in ("units", "buses", "lines"):
+        if isinstance(document.get(group), dict):
+            tables |= {f"{group}.{name}": value for name, value in document[group].items()}
+    for key, value in tables.items():
+        for name in ("stages", "step_hours", "start", "timezone", "discount", "risk", "version"):
+            if isinstance(value, dict) and name in value:
+                raise InputError(
+                    f"{key}.{name}: belongs to the whole case; move it to the top of the file, "
+                    "above the first table"
+                )

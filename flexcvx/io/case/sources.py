@@ -1,0 +1,94 @@
+"""The series that a case names, on the model's clock."""
+
+import dataclasses
+import datetime as dt
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from flexcvx import checks
+from flexcvx.errors import InputError
+from flexcvx.io.case.tables import Table, check_keys, numbers, reworded, shown, text
+from flexcvx.io.series import read_column, read_history
+from flexcvx.io.series.gaps import resample
+from flexcvx.io.series.reader import Options
+from flexcvx.io.series.zones import named_zone
+from flexcvx.model.model import MAX_STAGES
+
+# The step is always the model's.
+_OPTIONS = [field.name for field in dataclasses.fields(Options) if field.name != "step_hours"]
+
+
+@dataclass(frozen=True)
+class Sources:
+    """Where a case's files are, and the stages that their series must fit."""
+
+    folder: Path
+    stages: int
+    step_hours: float
+    start: pd.Timestamp | None
+    timezone: str | None
+
+    @classmethod
+    def of(cls, document: Table, folder: Path) -> "Sources":
+        stages = checks.count("stages", numbers("stages", document["stages"]), high=MAX_STAGES)
+        hours = checks.positive("step_hours", numbers("step_hours", document.get("step_hours", 1)))
+        zone = text("timezone", document["timezone"]) if "timezone" in document else None
+        start = _start(document["start"]) if "start" in document else None
+        if zone is not None:
+            start = _in_zone(start, zone)
+        elif start is not None and start.tz is not None:
+            zone = f"UTC{start:%z}"
+        return cls(folder, stages, hours, start, zone)
+
+    def column(self, key: str, given: Table) -> pd.Series:
+        """The series for `{ csv = ..., column = ... }`."""
+        check_keys(key, given, ["csv", "column", *_OPTIONS], ["csv"])
+        options = {"timezone": self.timezone, **given}
+        path = self.folder / text(f"{key}.csv", options.pop("csv"))
+        with reworded({"^": f"{key}: "}):
+            return self._at_step(path, read_column(path, **options))
+
+    def forecast_errors(self, key: str, given: Table) -> pd.Series:
+        """The series for `{ forecast_errors = ... }`: actual minus forecast."""
+        check_keys(key, given, ["forecast_errors", "forecast", "actual", "actual_path", *_OPTIONS])
+        options: Table = {"timezone": self.timezone, **given}
+        path = self.folder / text(f"{key}.forecast_errors", options.pop("forecast_errors"))
+        if "actual_path" in options:
+            options["actual_path"] = self.folder / text(f"{key}.actual_path", given["actual_path"])
+        with reworded({"^": f"{key}: "}):
+            return self._at_step(path, read_history(path, **options)["error"])
+
+    def _at_step(self, path: Path, series: pd.Series) -> pd.Series:
+        if not isinstance(series.index, pd.DatetimeIndex):
+            return series.rename_axis("stage")  # never one value for each member
+        if len(series) < 2:
+            return series
+        return resample(str(path), series.to_frame(), self.step_hours).iloc[:, 0]
+
+
+def _start(value: Any) -> pd.Timestamp:
+    try:
+        written = value.isoformat() if isinstance(value, dt.date) else value
+        return pd.Timestamp(dt.datetime.fromisoformat(written))
+    except (TypeError, ValueError):
+        raise InputError(
+            f'start: cannot read {shown(value)} as a time; write "2030-01-31 06:00"'
+        ) from None
+
+
+def _in_zone(start: pd.Timestamp | None, name: str) -> pd.Timestamp | None:
+    zone = named_zone(name)
+    if start is None:
+        return None
+    if start.tz is not None:
+        return start.tz_convert(zone)
+    placed = start.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+    if placed is pd.NaT:
+        raise InputError(
+            f"start: the clocks in {name} skip {start} or pass it twice; give its offset from "
+            f'UTC, as in "{start:%Y-%m-%d %H:%M}+01:00"'
+        )
+    return placed

@@ -1,0 +1,67 @@
+"""The extensive form, for a user to inspect, add to and solve."""
+
+from collections.abc import Sequence
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from flexcvx import checks
+from flexcvx.compiler import Problem
+from flexcvx.exact.forest import whole_tree
+from flexcvx.exact.formulation import Formulation
+from flexcvx.exact.matrices import KNOWN
+from flexcvx.risk import RiskMeasure
+
+
+class ExtensiveForm:
+    """The whole scenario tree in CVXPY. Get one from `Model.extensive_form`."""
+
+    def __init__(self, problem: cp.Problem, formulation: Formulation) -> None:
+        self._problem, self._formulation = problem, formulation
+
+    @property
+    def problem(self) -> cp.Problem:
+        """The problem whose optimal value is the model's objective, in the model's units."""
+        return self._problem
+
+    def variable(self, name: str, stage: int) -> cp.Expression:
+        """A control, or a state at the end of `stage`, with one row for each node of that stage.
+
+        Nodes are in the order of `node` in the results. A vector has a column for each entry.
+        """
+        formulation = self._formulation
+        compiled = formulation.forest[0].problem
+        last = len(compiled.programs) - compiled.lead - 1
+        place = checks.count("stage", stage, low=0, high=last) + compiled.lead
+        readout, placement = compiled.readouts[place], formulation.matrices.placements[place]
+        if not isinstance(name, str) or name not in readout.variables:
+            raise checks.unknown("name", "state or control", name, readout.variables)
+        columns = readout.variables[name]
+        index, known = placement.index[:, columns], placement.known[:, columns]
+        scale = np.broadcast_to(readout.column_scale[columns], index.shape)
+        free = index != KNOWN
+        pick = sp.csr_array(
+            (scale[free], (np.flatnonzero(free), index[free])),
+            shape=(index.size, formulation.unknowns.size),
+        )
+        flat = formulation.affine(pick, (scale * known).ravel())
+        return flat if compiled.labels[name] is None else cp.reshape(flat, index.shape, order="C")
+
+    def __repr__(self) -> str:
+        forest = self._formulation.forest
+        tiers = forest[forest[0].problem.lead :]
+        return f"ExtensiveForm({len(tiers)} stages, {sum(map(len, tiers)):,} nodes)"
+
+
+def extensive_form(problem: Problem, risks: Sequence[RiskMeasure]) -> ExtensiveForm:
+    levels = problem.graph.tree()
+    formulation, first = Formulation(whole_tree(problem, levels), risks), levels[0]
+    count = len(first.parent)
+    value, needed = risks[0].conic(
+        cp.reshape(formulation.values[:count], (1, count), order="F"),
+        first.probability[None],
+        problem.graph.layers[0].values[first.outcome][None],
+    )
+    objective = cp.Minimize(problem.cost_scale * cp.sum(value))
+    return ExtensiveForm(cp.Problem(objective, [*formulation.constraints, *needed]), formulation)

@@ -1,0 +1,79 @@
+"""Subtrees of the scenario tree, each from a root whose incoming state is known."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from flexcvx.checks import Floats, Ints
+from flexcvx.compiler import Problem, Program
+from flexcvx.compiler.transform import penalties_as_cones
+from flexcvx.uncertainty.graph import Expansion
+
+
+@dataclass(frozen=True, eq=False)
+class Tier:
+    """A forest's nodes in one stage: the children of the tier before, and then the roots."""
+
+    problem: Problem
+    stage: int
+    nodes: Ints  # positions in the stage's level of the whole tree
+    outcome: Ints
+    children: Expansion  # its parents are positions in the tier before
+    states: Floats  # that enter the roots
+
+    def __len__(self) -> int:
+        return len(self.nodes)
+
+    @property
+    def inner(self) -> slice:
+        return slice(len(self.children.parent))
+
+    @property
+    def roots(self) -> slice:
+        return slice(len(self.children.parent), len(self))
+
+    @cached_property
+    def program(self) -> Program:
+        return penalties_as_cones(self.problem.programs[self.stage])
+
+    @cached_property
+    def features(self) -> Floats:
+        return self.problem.features[self.stage][self.outcome]
+
+
+Forest = Sequence[Tier]
+
+
+def grow(
+    problem: Problem, levels: Sequence[Expansion], roots: Sequence[Ints], states: Sequence[Floats]
+) -> Forest:
+    """Each stage's `roots`, entered in `states`, with all that follows. No root follows another."""
+    tiers: list[Tier] = []
+    place = np.full(1, -1)
+    for stage, level in enumerate(levels):
+        inner = np.flatnonzero(place[level.parent] >= 0)
+        inner = inner[np.argsort(place[level.parent[inner]], kind="stable")]
+        children = Expansion(
+            place[level.parent[inner]], level.outcome[inner], level.probability[inner]
+        )
+        nodes = np.concatenate([inner, roots[stage]])
+        place = np.full(len(level.parent), -1)
+        place[nodes] = np.arange(len(nodes))
+        if nodes.size:
+            tiers.append(Tier(problem, stage, nodes, level.outcome[nodes], children, states[stage]))
+    return tiers
+
+
+def whole_tree(problem: Problem, levels: Sequence[Expansion]) -> Forest:
+    """The first stage's nodes share no decision, so each of them is a root."""
+    count, later = len(levels[0].parent), problem.programs[1:]
+    roots = [np.arange(count), *(np.zeros(0, np.intp) for _ in later)]
+    states = [np.tile(problem.initial, (count, 1)), *(np.zeros((0, p.incoming)) for p in later)]
+    return grow(problem, levels, roots, states)
+
+
+def by_tier(forest: Forest, values: Floats) -> list[Floats]:
+    """One value for each node of the forest, split by tier."""
+    return np.split(values, np.cumsum([len(tier) for tier in forest])[:-1])

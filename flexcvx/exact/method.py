@@ -1,0 +1,104 @@
+"""Solving the tree until every node's decisions are verified to be optimal, given its state.
+
+One solve settles only the nodes that weigh enough in the objective. The others are solved again
+as the roots of a forest, from the states that their parents leave, and so on down.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from flexcvx.checks import Floats
+from flexcvx.compiler import Problem
+from flexcvx.exact import solvers
+from flexcvx.exact.certificate import Verdict, judge
+from flexcvx.exact.forest import Forest, grow
+from flexcvx.exact.formulation import Formulation
+from flexcvx.exact.solvers import Unsolved
+from flexcvx.results import Decisions, TreeSolution
+from flexcvx.results.solution import nested_values
+from flexcvx.risk import RiskMeasure
+
+TOLERANCE = 1e-6  # of a node's value, or of an ancestor's if that is larger
+FEASIBILITY = 1e-7
+_LEAST_SIZE = 1e-2  # in scaled costs: no tolerance can be relative to a value of 0
+
+
+class _Ledger:
+    """The nodes that are settled so far, and what is known of them."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.levels = problem, problem.graph.tree()
+        counts = [len(level.parent) for level in self.levels]
+        self.done = [np.zeros(count, bool) for count in counts]
+        self.failures = [np.zeros(count, np.intp) for count in counts]
+        self.values = [np.zeros(count) for count in counts]
+        self.sizes = [np.zeros(count) for count in counts]
+        self.decisions = [
+            Decisions(
+                *(np.zeros((n, width)) for width in (p.columns, len(p.couplings), p.incoming))
+            )
+            for n, p in zip(counts, problem.programs, strict=True)
+        ]
+
+    def open_forest(self) -> Forest:
+        """The subtrees that are not settled."""
+        roots, states = [], []
+        settled, leaving = np.ones(1, bool), self.problem.initial[None]
+        for stage, level in enumerate(self.levels):
+            roots.append(np.flatnonzero(settled[level.parent] & ~self.done[stage]))
+            states.append(leaving[level.parent[roots[-1]]])
+            settled = self.done[stage]
+            leaving = self.decisions[stage].columns[:, self.problem.programs[stage].outgoing]
+        return grow(self.problem, self.levels, roots, states)
+
+    def accept(self, forest: Forest, verdicts: Sequence[Verdict]) -> None:
+        """Settle each node that is accurate, and whose parent is settled."""
+        for tier, verdict in zip(forest, verdicts, strict=True):
+            stage, parent = tier.stage, self.levels[tier.stage].parent[tier.nodes]
+            above = self.sizes[stage - 1][parent] if stage else _LEAST_SIZE
+            size = np.maximum(np.abs(verdict.value), above)
+            good = (verdict.error <= TOLERANCE * size) & (verdict.violation <= FEASIBILITY)
+            good &= np.isfinite(size)
+            if stage:
+                good &= self.done[stage - 1][parent]
+            nodes = tier.nodes[good]
+            self.done[stage][nodes] = True
+            self.values[stage][nodes], self.sizes[stage][nodes] = verdict.value[good], size[good]
+            for kept, found in zip(self.decisions[stage], verdict.decisions, strict=True):
+                kept[nodes] = found[good]
+
+    def count_failures(self, forest: Forest) -> int:
+        """The most times that any root of `forest` has failed, among those that just did."""
+        most = 0
+        for tier in forest:
+            roots = tier.nodes[tier.roots]
+            failed = roots[~self.done[tier.stage][roots]]
+            self.failures[tier.stage][failed] += 1
+            most = max(most, int(self.failures[tier.stage][failed].max(initial=0)))
+        return most
+
+    def drift(self, risks: Sequence[RiskMeasure]) -> float:
+        """How far the final decisions move any node's value from the one that was verified."""
+        columns: list[Floats] = [decisions.columns for decisions in self.decisions]
+        _, values, _ = nested_values(self.problem, risks, self.levels, columns)
+        moved = np.abs(np.concatenate(values) - np.concatenate(self.values))
+        return float((moved / np.concatenate(self.sizes)).max())
+
+
+def solve(problem: Problem, risks: Sequence[RiskMeasure], solver: str | None) -> TreeSolution:
+    """Verified optimal decisions at every node, or `Unsolved`."""
+    name, ledger = solvers.solver_name(solver), _Ledger(problem)
+    attempts, turn = solvers.attempts(name), 0
+    while forest := ledger.open_forest():
+        attempt = attempts[turn % len(attempts)]
+        answer = solvers.run(Formulation(forest, risks, attempt.room), name, attempt)
+        if answer is not None:
+            ledger.accept(forest, judge(forest, risks, answer))
+        failures = ledger.count_failures(forest)
+        if failures >= len(attempts):
+            raise Unsolved(f"{name} gave no answer that passed verification")
+        turn += failures > 0
+    if not ledger.drift(risks) <= 2 * TOLERANCE:
+        raise Unsolved("solving subtrees again changed the value of a node above them")
+    return TreeSolution(ledger.levels, ledger.decisions, name)

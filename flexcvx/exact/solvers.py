@@ -1,0 +1,81 @@
+"""Handing a formulation to a solver that CVXPY knows, with the settings worth trying."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from flexcvx import checks
+from flexcvx.errors import InputError
+from flexcvx.exact.formulation import Answer, Formulation
+
+
+class Attempt(NamedTuple):
+    options: dict[str, Any]
+    room: float = 0.0  # a fixed state on the edge of the feasible set leaves no interior
+    gain: float = 1.0  # multiplies the objective, and so the duals
+
+
+_CLARABEL = {
+    "max_iter": 150,
+    "max_threads": 1,
+    "direct_solve_method": "qdldl",
+    "accept_unknown": True,  # a stalled solve is often good enough, and each is verified
+    **{f"tol_{name}": 1e-10 for name in ("gap_abs", "gap_rel", "feas")},
+}
+_ATTEMPTS = {
+    "CLARABEL": (
+        Attempt(_CLARABEL | {"max_step_fraction": 0.95}),
+        Attempt(_CLARABEL | {"max_step_fraction": 0.8}, room=1e-9),
+        Attempt(_CLARABEL | {"max_step_fraction": 0.8, "equilibrate_enable": False}, room=1e-9),
+    ),
+    "SCS": (Attempt({"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 50_000}),),
+    "OSQP": (Attempt({"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 50_000}),),
+}
+
+
+class Unsolved(Exception):
+    """There is no verified optimum: the model may have none, or the solver fell short."""
+
+
+def solver_name(solver: str | None) -> str:
+    """CVXPY's name for an installed solver."""
+    if solver is None:
+        return "CLARABEL"
+    installed = cp.installed_solvers()
+    if not isinstance(solver, str) or solver.upper() not in installed:
+        raise checks.unknown("solver", "installed solver", solver, installed)
+    return solver.upper()
+
+
+def attempts(solver: str) -> tuple[Attempt, ...]:
+    return _ATTEMPTS.get(solver, (Attempt({}), Attempt({}, room=1e-9)))
+
+
+def run(formulation: Formulation, solver: str, attempt: Attempt) -> Answer | None:
+    """Minimise the value of every root. The answer is not yet verified; None if there is none."""
+    objective = cp.Minimize(attempt.gain * formulation.sum_of_roots())
+    problem, options = cp.Problem(objective, formulation.constraints), dict(attempt.options)
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        try:
+            data, chain, inverse = problem.get_problem_data(solver, solver_opts=options)
+        except cp.SolverError:
+            raise InputError(
+                f"solver: {solver} lacks the cones that this model and risk measure need; leave "
+                "solver out to use Clarabel, or name another conic solver"
+            ) from None
+        try:
+            raw = chain.solve_via_data(problem, data, solver_opts=options)
+            problem.unpack_results(raw, chain, inverse)
+        except cp.SolverError:
+            return None
+    if problem.status in (cp.INFEASIBLE, cp.UNBOUNDED) and attempt.room:
+        raise Unsolved(f"{solver} found the problem {problem.status}")
+    if problem.status not in cp.settings.SOLUTION_PRESENT:
+        return None
+    answer = formulation.answer()
+    if not all(np.isfinite(part).all() for field in answer for part in field):
+        return None
+    return answer._replace(duals=[duals / attempt.gain for duals in answer.duals])

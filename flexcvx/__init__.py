@@ -1,5 +1,6 @@
 """Distributionally robust dispatch of flexible energy resources."""
 
+from flexcvx import plot
 from flexcvx.data import synthetic_history_path
 from flexcvx.errors import (
     FlexcvxError,
@@ -13,7 +14,10 @@ from flexcvx.errors import (
 from flexcvx.exact import ExtensiveForm
 from flexcvx.fit import fit_independent, fit_markov, whole_days
 from flexcvx.io.case import read_case
+from flexcvx.io.netcdf import load_results, save_results
+from flexcvx.io.report import write_results
 from flexcvx.io.series import find_gaps, forecast_errors, read_history, read_series
+from flexcvx.io.sof import SofCase, read_sof
 from flexcvx.model import Decision, Model, Policy
 from flexcvx.parallel import parallel_map
 from flexcvx.profiles import Each, Fixed, Profile, Random
@@ -82,6 +86,7 @@ __all__ = [
     "Reserve",
     "ReverseKL",
     "RiskMeasure",
+    "SofCase",
     "SolveError",
     "Stage",
     "State",
@@ -97,11 +102,16 @@ __all__ = [
     "fit_independent",
     "fit_markov",
     "forecast_errors",
+    "load_results",
     "parallel_map",
+    "plot",
     "radius_for_confidence",
     "read_case",
     "read_history",
     "read_series",
+    "read_sof",
+    "save_results",
     "synthetic_history_path",
     "whole_days",
+    "write_results",
 ]

@@ -1,0 +1,89 @@
+"""The figures that suit a result, as images to embed in a page."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import xarray as xr
+
+from flexcvx import plot
+from flexcvx.model import Policy
+from flexcvx.plot import canvas, reading
+from flexcvx.plot.scenario_tree import figure_size
+
+_MAX_FANS = 8
+# Text stays text, so that the browser's fonts cover every script.
+_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "flexcvx"}
+
+
+class Image(NamedTuple):
+    caption: str
+    source: str
+
+
+def _image(
+    caption: str, draw: Callable[..., Any], size: tuple[float, float] = canvas.SIZE
+) -> Image:
+    from matplotlib import style
+    from matplotlib.figure import Figure
+
+    svg = io.BytesIO()
+    with style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure = Figure(size, layout="constrained")
+        draw(ax=figure.subplots())
+        figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
+    return Image(caption, f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}")
+
+
+def images(results: xr.Dataset | None, policy: Policy | None) -> Iterator[Image]:
+    if policy is not None:
+        yield _image(
+            "The bounds on the optimum during training.", partial(plot.convergence, policy)
+        )
+    if results is None or "path" not in results.dims:
+        return
+    runs = reading.variants(results)
+    if runs == ["radius"]:
+        yield _image("The cost on held-out days, by radius.", partial(plot.radius, results))
+    if "total_cost" in results and results.sizes["path"] > 1:
+        caption = "How likely each total cost is. A dot marks the mean."
+        yield _image(caption, partial(plot.costs, results))
+    if not runs and "stage" in results.dims:
+        yield from _stage_images(results)
+
+
+def _stage_images(results: xr.Dataset) -> Iterator[Image]:
+    several = results.sizes["path"] > 1
+    if reading.per_unit(results, "injection") or "shed" in results:
+        caption = "Power fed in is above zero, and power drawn is below."
+        yield _image(caption, partial(plot.dispatch, results))
+        if several and "total_cost" in results:
+            dearest = results.isel(path=[int(results["total_cost"].to_numpy().argmax())])
+            yield _image("The path that costs most.", partial(plot.dispatch, dearest))
+    if several and {"node", "worst_case_probability"} <= set(results.data_vars):
+        caption = "Each edge has the weight that the risk measure gives it, given its parent."
+        yield _image(caption, partial(plot.tree, results), figure_size(results.sizes["path"]))
+    for name in _fanned(results):
+        members = [dim for dim in results[name].dims if dim not in ("path", "stage")]
+        caption = f"{name} in each stage"
+        caption += f", averaged over its {results.sizes[members[0]]:,} members." if members else "."
+        # A sum of temperatures or of prices would mean nothing.
+        averaged = results.assign({name: results[name].mean(members)})
+        yield _image(caption, partial(plot.fan, averaged, name))
+
+
+def _fanned(results: xr.Dataset) -> list[str]:
+    """The outcomes, the price and the states, or else whatever was kept."""
+    staged = [
+        str(name)
+        for name, array in results.data_vars.items()
+        if {"path", "stage"} <= set(array.dims) and array.dtype.kind == "f"
+    ]
+    states = [name for name in staged if f"{name}.marginal_value" in results]
+    first = [*list(reading.outcomes(results).values())[:2], "price", "cost", *states]
+    others = [] if states else [name for name in staged if not name.endswith("_probability")]
+    return [name for name in dict.fromkeys([*first, *others]) if name in staged][:_MAX_FANS]

@@ -1,0 +1,125 @@
+"""What figures and reports read from results: weights, statistics, names and local times."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from flexcvx import checks
+from flexcvx.checks import Floats
+from flexcvx.errors import InputError
+
+
+def dataset(results: Any, field: str = "results") -> xr.Dataset:
+    """`results`, with `path` and `stage` as dimensions even after one was selected."""
+    if not isinstance(results, xr.Dataset):
+        raise InputError(
+            f"{field}: expected the dataset from solve() or simulate(), but got a "
+            f"{type(results).__name__}"
+        )
+    for dim in ("stage", "path"):
+        if dim in results.coords and dim not in results.dims:
+            results = results.expand_dims(dim)
+    for dim, size in results.sizes.items():
+        if not size:
+            raise InputError(f"{field}: is empty along {dim!r}; select at least one")
+    return results
+
+
+def variants(results: xr.Dataset) -> list[str]:
+    """The dimensions along which whole runs lie side by side, such as `policy` and `radius`."""
+    dims = results["total_cost"].dims if "total_cost" in results else ()
+    return [str(dim) for dim in dims if dim not in ("path", "stage")]
+
+
+def one_run(results: Any) -> xr.Dataset:
+    """`results`, which must hold the stages of a single policy."""
+    found = dataset(results)
+    if "stage" not in found.dims or "path" not in found.dims:
+        raise InputError("results: has no stages; give the results of solve() or simulate()")
+    for dim in variants(found):
+        if found.sizes[dim] > 1:
+            example = f"results.sel({dim}={found[dim].to_numpy().tolist()[0]!r})"
+            raise InputError(f"results: holds several runs; pick one, as in {example}")
+        found = found.squeeze(dim)
+    return found
+
+
+def variable(results: xr.Dataset, name: str, field: str = "results") -> xr.DataArray:
+    if not isinstance(name, str) or name not in results.data_vars:
+        raise checks.unknown(field, "variable", name, map(str, results.data_vars))
+    return results[name]
+
+
+def per_unit(results: xr.Dataset, quantity: str) -> dict[str, str]:
+    """The variable that holds a quantity such as "cost", by unit."""
+    parts = (str(name).partition(".") for name in results.data_vars)
+    return {
+        unit: f"{unit}.{rest}" for unit, _, rest in parts if rest == quantity and unit != "outcome"
+    }
+
+
+def position(field: str, what: str, labels: pd.Index, label: Any) -> int:
+    """Where `label` stands among `labels`."""
+    try:
+        found = np.atleast_1d(np.arange(len(labels))[labels.get_loc(label)])
+    except (KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
+        found = np.zeros(0, np.intp)
+    if len(found) != 1:
+        raise checks.unknown(field, what, label, map(label_text, labels[:1000]))
+    return int(found[0])
+
+
+def label_text(label: Any) -> str:
+    if isinstance(label, np.datetime64 | pd.Timestamp):
+        return str(pd.Timestamp(label)).removesuffix(" 00:00:00")
+    return f"{label:g}" if isinstance(label, float) else str(label)
+
+
+def weights(results: xr.Dataset) -> Floats:
+    """Each path's probability, given that one of these paths is taken."""
+    if "probability" not in results:
+        return np.full(results.sizes["path"], 1 / results.sizes["path"])
+    chance = results["probability"]
+    chance = chance.mean([dim for dim in chance.dims if dim != "path"]).to_numpy()
+    return chance / chance.sum()
+
+
+def quantiles(values: Floats, chance: Floats, levels: Sequence[float]) -> Floats:
+    """For each level, the least value along the first axis that is not exceeded that often."""
+    order = np.argsort(values, axis=0)
+    reached = np.cumsum(chance[order], axis=0)
+    # The slack stops a rounded sum of probabilities from stepping one path too far.
+    places = np.array([(reached < level - 1e-12).sum(axis=0) for level in levels])
+    places[np.equal(levels, 1)] = len(values) - 1
+    ranks = np.take_along_axis(order, np.minimum(places, len(values) - 1), axis=0)
+    return np.where(np.isnan(values).any(axis=0), np.nan, np.take_along_axis(values, ranks, axis=0))
+
+
+def local_times(results: xr.Dataset, stamps: Any) -> pd.DatetimeIndex:
+    """Values of the `time` coordinate, in the results' time zone if they have one."""
+    times = pd.DatetimeIndex(stamps)
+    if "timezone" not in results.attrs:
+        return times
+    try:
+        return times.tz_localize("UTC").tz_convert(results.attrs["timezone"])
+    except (KeyError, ValueError, TypeError):  # a zone that this machine does not know
+        return times.tz_localize("UTC")
+
+
+def stage_times(results: xr.Dataset) -> pd.DatetimeIndex | None:
+    """When each stage starts, if that is known and the same on every path."""
+    if "time" not in results.coords:
+        return None
+    time = results["time"]
+    if time.dtype.kind != "M" or time.size != results.sizes["stage"]:
+        return None
+    return local_times(results, time.to_numpy().ravel())
+
+
+def outcomes(results: xr.Dataset) -> dict[str, str]:
+    """The variable that holds each random quantity."""
+    names = (str(name) for name in results.data_vars)
+    return {name.removeprefix("outcome."): name for name in names if name.startswith("outcome.")}

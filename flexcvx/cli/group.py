@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from flexcvx.cli.init import init
 from flexcvx.cli.output import note
 from flexcvx.cli.simulate import simulate
 from flexcvx.cli.solve import solve
@@ -40,7 +41,7 @@ class _Group(click.Group):
 
 @click.group(
     cls=_Group,
-    commands=[solve, simulate],
+    commands=[init, solve, simulate],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="flexcvx", message="flexcvx %(version)s")

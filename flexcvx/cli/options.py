@@ -100,7 +100,7 @@ def require(needed: str, *, by: Iterable[str]) -> None:
 
 def as_flags(*names: str) -> Any:
     """Call the library's arguments by their flags in its errors."""
-    rules = {}
+    rules: dict[str, str] = {}
     for name in names:
         flag = f"--{name.replace('_', '-')}"
         rules |= {f"^{name}(?=:)": flag, f"(?:(?<=raise )|(?<=with )){name}$": flag}

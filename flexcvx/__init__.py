@@ -11,13 +11,14 @@ from flexcvx.errors import (
     SolveError,
     UnboundedError,
 )
+from flexcvx.evaluate import backtest, choose_radius, compare, rolling_horizon
 from flexcvx.exact import ExtensiveForm
 from flexcvx.fit import fit_independent, fit_markov, whole_days
 from flexcvx.io.case import read_case
 from flexcvx.io.netcdf import load_results, save_results
 from flexcvx.io.report import write_results
 from flexcvx.io.series import find_gaps, forecast_errors, read_history, read_series
-from flexcvx.io.sof import SofCase, read_sof
+from flexcvx.io.sof import SofCase, read_sof, write_sof
 from flexcvx.model import Decision, Model, Policy
 from flexcvx.parallel import parallel_map
 from flexcvx.profiles import Each, Fixed, Profile, Random
@@ -98,6 +99,9 @@ __all__ = [
     "Unit",
     "Wasserstein",
     "Worst",
+    "backtest",
+    "choose_radius",
+    "compare",
     "find_gaps",
     "fit_independent",
     "fit_markov",
@@ -111,7 +115,9 @@ __all__ = [
     "read_series",
     "read_sof",
     "save_results",
+    "rolling_horizon",
     "synthetic_history_path",
     "whole_days",
+    "write_sof",
     "write_results",
 ]

@@ -1,0 +1,131 @@
+"""Policies and baselines side by side on held-out paths."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from flexcvx import checks
+from flexcvx.checks import Floats
+from flexcvx.errors import FlexcvxWarning, InputError, SolveError
+from flexcvx.evaluate.baselines import BASELINES, FORESIGHT, run_baselines
+from flexcvx.evaluate.options import held_out, position
+from flexcvx.evaluate.scores import Bootstrap, recorded, scorecard, totals
+from flexcvx.model import Model, Policy
+from flexcvx.parallel import Workers
+from flexcvx.results import Layout
+
+
+def backtest(
+    policies: Mapping[str, Policy],
+    paths: Mapping[str, Any] | xr.Dataset,
+    *,
+    baselines: Iterable[str] = BASELINES,
+    reference: str | None = None,
+    tail: float = 0.1,
+    confidence: float = 0.95,
+    block: int | None = None,
+    seed: int = 0,
+    keep: str | Iterable[str] | None = None,
+    workers: Workers = None,
+) -> xr.Dataset:
+    """Run named policies and the `baselines` on the same held-out `paths`, and score them.
+
+    The baselines use the first policy's model. Differences are from `reference`, by default the
+    first policy. `tail` is the share of paths in the CVaR. The intervals come from a paired
+    bootstrap on blocks of `block` consecutive paths. `keep` names variables to record in full.
+    """
+    model = _first_model(policies)
+    yardsticks = _baselines(baselines, policies)
+    names = [*policies, *yardsticks]
+    place, bootstrap = position(reference, names), Bootstrap(tail, confidence, block, seed)
+    observed, coords = held_out(paths, model)
+    bootstrap.length(len(observed))
+    kept = [] if keep is None else list(Layout(model._problem, model._horizon, keep).labels)
+
+    by_name = dict(zip(model._problem.graph.names, np.moveaxis(observed, 2, 0), strict=True))
+    runs, notes = {}, []
+    for name, policy in policies.items():
+        try:
+            runs[name] = policy.simulate(
+                by_name, keep=recorded(policy.model, kept), workers=workers
+            )
+        except SolveError as error:
+            raise type(error)(f"policy {name!r}: {error}") from None
+        notes += [f"{name}: {note}" for note in runs[name].attrs.get("warnings", "").splitlines()]
+    runs |= run_baselines(yardsticks, model, observed, recorded(model, kept), workers)
+    notes += [n for name in yardsticks for n in runs[name].attrs.get("warnings", "").splitlines()]
+
+    table = np.array(
+        [totals(policies[n].model if n in policies else model, runs[n]) for n in names]
+    )
+    notes += _beyond_foresight(names, table[:, 0]) if FORESIGHT in yardsticks else []
+    result = scorecard("policy", names, table, place, bootstrap, coords)
+    for variable in kept:
+        arrays = [run.get(variable, runs[names[0]][variable] * np.nan) for run in runs.values()]
+        stacked = xr.concat(arrays, "policy", coords="minimal", compat="override", join="outer")
+        result[variable] = stacked.drop_vars("path")
+    if notes:
+        result.attrs["warnings"] = "\n".join(notes)
+    return result.assign_attrs(method="backtest", step_hours=float(model.step_hours))
+
+
+def _first_model(policies: Mapping[str, Policy]) -> Model:
+    if not isinstance(policies, Mapping) or not policies:
+        raise InputError("policies: give at least one by name, as in {'robust': model.train(...)}")
+    for name, policy in policies.items():
+        if not isinstance(name, str) or not name:
+            raise InputError(f"policies: the name {name!r} must be text that is not empty")
+        if not isinstance(policy, Policy):
+            raise InputError(
+                f"policies.{name}: expected a Policy from Model.train, but got "
+                f"{type(policy).__name__}"
+            )
+    first = next(iter(policies.values())).model
+    for name, policy in policies.items():
+        for (field, own), wanted in zip(
+            _frame(policy.model).items(), _frame(first).values(), strict=True
+        ):
+            if own != wanted:
+                raise InputError(
+                    f"policies.{name}: has {field} {own}, but the first policy has {wanted}; "
+                    "train them on models that agree in this"
+                )
+    return first
+
+
+def _frame(model: Model) -> dict[str, Any]:
+    return {
+        "stages": model.stages,
+        "step_hours": model.step_hours,
+        "discount": model.discount,
+        "the random quantities": list(model._problem.graph.names),
+    }
+
+
+def _baselines(given: Iterable[str], policies: Mapping[str, Policy]) -> list[str]:
+    if not isinstance(given, Iterable):
+        raise InputError(f"baselines: give a list of names, or () for none, not {given!r:.60}")
+    names = [given] if isinstance(given, str) else list(given)
+    for name in names:
+        if name not in BASELINES:
+            raise checks.unknown("baselines", "baseline", name, BASELINES)
+        if name in policies:
+            raise InputError(f"policies: the name {name!r} is a baseline's; choose another")
+    return list(dict.fromkeys(names))
+
+
+def _beyond_foresight(names: Sequence[str], costs: Floats) -> list[str]:
+    """Only a policy for another system can cost less than perfect foresight."""
+    gains = (costs[names.index(FORESIGHT)] - costs).max(axis=1)
+    notes = [
+        f"{name}: costs less than perfect foresight on some path, so its model is not the first "
+        "policy's, which the baselines use"
+        for name, gain in zip(names, gains, strict=True)
+        if gain > 1e-5 * np.abs(costs).max() + 1e-9
+    ]
+    for note in notes:
+        warnings.warn(note, FlexcvxWarning, stacklevel=3)
+    return notes

@@ -1,0 +1,101 @@
+"""The yardsticks of a backtest, run on the same observed paths as the policies."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from flexcvx.checks import Floats
+from flexcvx.compiler import Problem
+from flexcvx.engines import Future, StageSolver, Status
+from flexcvx.engines.stage_solver import FINE
+from flexcvx.errors import InfeasibleError, SolveError
+from flexcvx.evaluate.plans import Plan
+from flexcvx.evaluate.rules import Myopic, Replanning, check_plans, feasibility_cuts
+from flexcvx.evaluate.tracks import Track
+from flexcvx.model import Model
+from flexcvx.parallel import Crew, Workers, one_thread
+from flexcvx.results import Layout
+from flexcvx.sddp.lower import Pools
+from flexcvx.sddp.simulation import locate
+
+FORESIGHT = "perfect foresight"
+_RULES = {"myopic": Myopic, "rolling horizon": Replanning}
+BASELINES = (*_RULES, FORESIGHT)
+_CHUNK = 150  # paths on one set of solvers, so that workers cannot change results
+
+
+class _Setting(NamedTuple):
+    problem: Problem
+    layout: Layout
+    pools: Pools
+    observed: Floats
+
+
+def run_baselines(
+    names: Sequence[str], model: Model, observed: Floats, keep: Sequence[str], workers: Workers
+) -> dict[str, xr.Dataset]:
+    """Each baseline's results, laid out like a simulation's."""
+    problem, count = model._problem, len(observed)
+    layout, runs = Layout(problem, model._horizon, keep), {}
+    spans = [slice(start, start + _CHUNK) for start in range(0, count, _CHUNK)]
+    with one_thread():
+        pools = feasibility_cuts(problem) if _RULES.keys() & names else []
+        crew = Crew(workers, _Setting(problem, layout, pools, observed))
+        results = crew.map(_run, [(name, span) for name in names for span in spans])
+        for name in names:
+            arrays, notes = layout.empty(count), {}
+            for span in spans:
+                part, noted = next(results)
+                notes = noted | notes
+                for variable, array in part.items():
+                    arrays[variable][:, span] = array
+            named = [f"{name}: {note}" for note in notes.values()]
+            runs[name] = layout.dataset(arrays, np.full(count, 1 / count), named, {})
+    return runs
+
+
+def _run(setting: _Setting, task: tuple[str, slice]) -> tuple[dict[str, Floats], dict[str, str]]:
+    (problem, layout, pools, observed), (name, span) = setting, task
+    track = Track(problem, layout, observed[span])
+    try:
+        if name == FORESIGHT:
+            _foresee(problem, track, observed[span], span.start)
+        else:
+            rule = _RULES[name](problem, pools)
+            track.follow(rule, locate(problem, observed[span]), problem.initial)
+            if rule.unplanned:
+                track.notes["no plan"] = (
+                    "at times no plan for the expected future was feasible, and only the stage's "
+                    "own cost was minimised"
+                )
+    except SolveError as error:
+        raise type(error)(f"baseline {name!r}: {error}; or leave this baseline out") from None
+    # A baseline has no value of the future.
+    track.blank(n for n in track.arrays if n == "cost_to_go" or n.endswith(".marginal_value"))
+    return track.arrays, track.notes
+
+
+def _foresee(problem: Problem, track: Track, observed: Floats, first_path: int) -> None:
+    """Record each path's own optimum."""
+    plan, count = Plan(problem.programs), len(observed)
+    features = [np.tile(problem.features[0][0], (count, 1))] * problem.lead + [
+        program.features(observed[:, place])
+        for place, program in enumerate(problem.programs[problem.lead :])
+    ]
+    zeros, free = np.zeros(count, np.intp), Future.at_least(0.0, len(plan.program.outgoing))
+    solver = StageSolver(plan.program, [free], zeros, batched=False)
+    found = solver.solve(np.tile(problem.initial, (count, 1)), np.hstack(features), zeros, FINE)
+    check_plans(found, "with the whole path known")
+    for path in np.flatnonzero(found.status != Status.OPTIMAL):
+        raise InfeasibleError(
+            f"no decisions meet every constraint on path {first_path + path}; check its values"
+        )
+    for stage, program in enumerate(problem.programs):
+        own = found._replace(
+            columns=found.columns[:, plan.columns[stage]],
+            duals=found.duals[:, plan.duals[stage]] / plan.weights[stage],
+            slopes=np.zeros((count, program.incoming)),
+        )
+        track.record(stage, np.arange(count), own)

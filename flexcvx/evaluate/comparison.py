@@ -1,0 +1,68 @@
+"""Risk measures side by side on one model."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from flexcvx import checks
+from flexcvx.errors import InputError
+from flexcvx.evaluate.options import checked_model, position, training_options
+from flexcvx.evaluate.scores import Bootstrap, scorecard
+from flexcvx.evaluate.trials import Trial, run_trials
+from flexcvx.model import Model
+from flexcvx.model.model import Risk
+from flexcvx.parallel import Workers
+from flexcvx.risk import RiskMeasure
+
+
+def compare(
+    model: Model,
+    risks: Iterable[Risk] | Mapping[str, Risk],
+    *,
+    paths: int = 1000,
+    seed: int = 0,
+    reference: str | None = None,
+    tail: float = 0.1,
+    confidence: float = 0.95,
+    train: Mapping[str, Any] | None = None,
+    workers: Workers = None,
+) -> xr.Dataset:
+    """Train a policy under each of `risks`, and score them all on the same sampled paths.
+
+    `risks` is a list of measures, or measures by name. `train` holds options for `Model.train`.
+    The layout is that of `backtest`, with each policy's bounds on its own objective.
+    """
+    named = _named(checked_model("model", model), risks)
+    names, bootstrap = list(named), Bootstrap(tail, confidence, 1, seed)  # paths are independent
+    if reference is not None and reference not in names and not isinstance(risks, Mapping):
+        reference = model._describe(model._risks(reference))  # another spelling of a measure
+    place, count = position(reference, names), checks.count("paths", paths, high=10**6)
+    trials = [Trial(name, 0, risk, count, seed) for name, risk in named.items()]
+    done = run_trials([model], trials, training_options(train, seed=seed), workers)
+
+    result = scorecard("policy", names, np.array([d.totals for d in done]), place, bootstrap, {})
+    for field in ("lower_bound", "upper_bound", "upper_bound_kind", "status"):
+        result[field] = "policy", [getattr(outcome, field) for outcome in done]
+    if notes := [note for outcome in done for note in outcome.notes]:
+        result.attrs["warnings"] = "\n".join(notes)
+    return result.assign_attrs(method="compare", step_hours=float(model.step_hours))
+
+
+def _named(model: Model, risks: Any) -> dict[str, Sequence[RiskMeasure]]:
+    """Each entry's measure for every stage, by its name."""
+    if isinstance(risks, str | RiskMeasure):
+        risks = [risks]
+    if not isinstance(risks, Iterable):
+        raise InputError("risks: give a list of measures, as in ['expectation', 'l2:radius=0.2']")
+    named = {}
+    for name, risk in risks.items() if isinstance(risks, Mapping) else ((None, r) for r in risks):
+        measures = model._risks(risk)
+        label = model._describe(measures) if name is None else str(name)
+        if label in named:
+            raise InputError(f"risks: {label} is given twice; keep one, or give each a name")
+        named[label] = measures[model._problem.lead :]
+    if not named:
+        raise InputError("risks: is empty; give at least one measure")
+    return named

@@ -1,0 +1,68 @@
+"""Training policies and totalling their runs, each on its own, here or on workers."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from flexcvx.checks import Floats
+from flexcvx.errors import FlexcvxWarning, SolveError
+from flexcvx.evaluate.scores import recorded, totals
+from flexcvx.model import Model, Policy
+from flexcvx.model.model import Risk
+from flexcvx.parallel import Crew, Workers
+
+
+class Trial(NamedTuple):
+    name: str
+    model: int  # its position among the models
+    risk: Risk
+    paths: int | xr.Dataset
+    seed: int
+
+
+class Finding(NamedTuple):
+    totals: Floats
+    lower_bound: float
+    upper_bound: float
+    upper_bound_kind: str
+    status: str
+    notes: list[str]
+
+
+def trained(model: Model, risk: Risk | None, options: Mapping[str, Any]) -> Policy:
+    """A policy. Ctrl-C ends the whole evaluation, which must not go on with half of one."""
+    policy = model.train(risk, **options)
+    if policy.status == "interrupted":
+        raise KeyboardInterrupt
+    return policy
+
+
+def run_trials(
+    models: Sequence[Model], trials: Sequence[Trial], options: Mapping[str, Any], workers: Workers
+) -> list[Finding]:
+    findings = list(Crew(workers, (models, options)).map(_run, trials))
+    for note in (note for finding in findings for note in finding.notes):
+        warnings.warn(note, FlexcvxWarning, stacklevel=3)
+    return findings
+
+
+def _run(shared: tuple[Sequence[Model], Mapping[str, Any]], trial: Trial) -> Finding:
+    model, options = shared[0][trial.model], shared[1]
+    try:
+        policy = trained(model, trial.risk, options)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FlexcvxWarning)  # the caller gives them, with a name
+            run = policy.simulate(trial.paths, seed=trial.seed, keep=recorded(model))
+    except SolveError as error:
+        raise type(error)(f"{trial.name}: {error}") from None
+    return Finding(
+        totals(model, run),
+        policy.lower_bound,
+        np.nan if policy.upper_bound is None else policy.upper_bound,
+        policy.upper_bound_kind,
+        policy.status,
+        [f"{trial.name}: {note}" for note in run.attrs.get("warnings", "").splitlines()],
+    )

@@ -114,10 +114,10 @@ __all__ = [
     "read_history",
     "read_series",
     "read_sof",
-    "save_results",
     "rolling_horizon",
+    "save_results",
     "synthetic_history_path",
     "whole_days",
-    "write_sof",
     "write_results",
+    "write_sof",
 ]

@@ -1,0 +1,110 @@
+"""Writing a model as a StochOptFormat file."""
+
+import gzip
+import json
+import os
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from flexcvx import files
+from flexcvx.checks import Ints
+from flexcvx.errors import InputError
+from flexcvx.files import PathLike
+from flexcvx.io.sof.export import StageExport
+from flexcvx.io.sof.naming import state_names
+from flexcvx.model import Model
+from flexcvx.uncertainty import Layer
+
+
+def write_sof(model: Model, path: PathLike) -> None:
+    """Write a model as a version 1 StochOptFormat file, compressed if `path` ends in `.gz`.
+
+    The file is in the model's units, with the discount folded into its costs. The format has no
+    place for a risk measure.
+    """
+    if not isinstance(model, Model):
+        raise InputError(
+            f"model: expected a Model, but got {model!r:.80}; call write_sof(model, path)"
+        )
+    files.check_writable("path", path)
+    content = (_as_text(_document(model), depth=2) + "\n").encode()
+    if os.fspath(path).lower().endswith(".gz"):
+        content = gzip.compress(content, compresslevel=6, mtime=0)
+    with files.replacing(path) as draft:
+        draft.write_bytes(content)
+
+
+def _document(model: Model) -> dict[str, Any]:
+    problem = model._problem
+    carried = state_names(problem)
+    initial = dict.fromkeys((state for names in carried for state in names), 0.0)
+    initial |= zip(carried[0], (problem.initial * problem.state_scale(0)).tolist(), strict=True)
+    root: dict[str, Any] = {"state_variables": initial}
+    nodes, subproblems, weight = {}, {}, 1.0
+    before, box = [(root, 0)], {state: (value, value) for state, value in initial.items()}
+    for stage, layer in enumerate(problem.graph.layers):
+        title = "before_horizon" if stage < problem.lead else f"stage_{stage - problem.lead}"
+        export = StageExport(problem, stage, carried[stage], carried[stage + 1], box, weight)
+        subproblems[title], box = export.subproblem, export.box
+        weight *= problem.programs[stage].discount
+        groups, here = _node_outcomes(layer), []
+        chances = layer.transition.sum(axis=0)
+        names = [title if len(groups) == 1 else f"{title}_{layer.label[g[0]]}" for g in groups]
+        for name, outcomes in zip(names, groups, strict=True):
+            node: dict[str, Any] = {"subproblem": title}
+            if export.random:
+                shares = (chances[outcomes] / chances[outcomes].sum()).tolist()
+                values = problem.features[stage][outcomes].tolist()
+                node["realizations"] = [
+                    {"probability": share, "support": dict(zip(export.random, row, strict=True))}
+                    for share, row in zip(shares, values, strict=True)
+                ]
+            nodes[name] = node
+            here.append((node, int(layer.context[outcomes[0]])))
+        owner = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
+        edges = layer.transition @ sp.csr_array((np.ones(len(owner)), (np.hstack(groups), owner)))
+        edges.sort_indices()
+        for node, context in before:
+            span = slice(*edges.indptr[context : context + 2])
+            pairs = zip(edges.indices[span], edges.data[span].tolist(), strict=True)
+            node["successors"] = {names[to]: min(chance, 1.0) for to, chance in pairs}
+        before = here
+    return {
+        "version": {"major": 1, "minor": 0},
+        "description": f"A flexcvx model with {model.stages} stages of {model.step_hours:g} h.",
+        "root": root,
+        "nodes": nodes,
+        "subproblems": subproblems,
+        "validation_scenarios": [],  # optional in the format, but SDDP.jl's reader looks it up
+    }
+
+
+def _node_outcomes(layer: Layer) -> list[Ints]:
+    """Outcomes share a node if they have one future, and the same odds whatever came before."""
+    columns, groups = sp.csc_array(layer.transition), defaultdict(list)
+    for outcome, context in enumerate(layer.context):
+        span = slice(*columns.indptr[outcome : outcome + 2])
+        shares = np.round(columns.data[span] / columns.data[span].sum(), 14)
+        groups[context, columns.indices[span].tobytes(), shares.tobytes()].append(outcome)
+    return [np.array(outcomes) for outcomes in groups.values()]
+
+
+def _as_text(value: Any, depth: int, indent: str = "") -> str:
+    """JSON with a line for each node, state and constraint."""
+    inner = indent + " "
+    if (
+        isinstance(value, dict)
+        and value
+        and (depth > 0 or "variables" in value or "random_variables" in value)
+    ):
+        lines = [
+            f"{inner}{json.dumps(k)}: {_as_text(v, depth - 1, inner)}" for k, v in value.items()
+        ]
+        return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
+    if isinstance(value, list) and value and isinstance(value[0], dict) and "set" in value[0]:
+        lines = [inner + json.dumps(entry, allow_nan=False) for entry in value]
+        return "[\n" + ",\n".join(lines) + f"\n{indent}]"
+    return json.dumps(value, allow_nan=False)

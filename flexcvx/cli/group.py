@@ -5,6 +5,9 @@ from typing import Any
 
 import click
 
+from flexcvx.cli.backtest import backtest
+from flexcvx.cli.compare import compare
+from flexcvx.cli.export import export
 from flexcvx.cli.init import init
 from flexcvx.cli.output import note
 from flexcvx.cli.simulate import simulate
@@ -41,7 +44,7 @@ class _Group(click.Group):
 
 @click.group(
     cls=_Group,
-    commands=[init, solve, simulate],
+    commands=[init, solve, simulate, compare, backtest, export],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="flexcvx", message="flexcvx %(version)s")

@@ -10,8 +10,8 @@ import click
 from click.core import ParameterSource
 
 from flexcvx.errors import InputError
-from flexcvx.files import check_writable
 from flexcvx.io.case.tables import reworded
+from flexcvx.model import Model
 from flexcvx.parallel import Workers
 from flexcvx.risk import RiskMeasure
 from flexcvx.risk.spec import parse_risk
@@ -41,7 +41,10 @@ class Spec(click.ParamType):
 
 def _check_folder(ctx: click.Context, param: click.Parameter, folder: Path | None) -> Path | None:
     if folder is not None:
-        check_writable("--out", folder / "results")
+        from flexcvx.io.report import check_directory
+
+        with reworded({"^": "--out: "}):
+            check_directory(folder)
     return folder
 
 
@@ -74,6 +77,21 @@ time_limit = click.option(
 iterations = click.option(
     "--iterations", type=COUNT, metavar="N", help="Stop training after this many iterations."
 )
+risks = click.option(
+    "--risk",
+    "risks",
+    type=Spec(),
+    multiple=True,
+    help="A measure, as in l2:radius=0.2. Repeat it for more.",
+)
+tail = click.option(
+    "--tail",
+    type=Finite(min=0, max=1, min_open=True),
+    default=0.1,
+    show_default=True,
+    metavar="SHARE",
+    help="The share of paths in the table's CVaR.",
+)
 keep = click.option(
     "--keep",
     multiple=True,
@@ -84,25 +102,42 @@ workers = click.option("--workers", type=COUNT, metavar="N", help="Use this many
 scheduler = click.option("--scheduler", metavar="ADDRESS", help="Use this Dask scheduler.")
 
 
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
 def given(names: Iterable[str]) -> list[str]:
     """Those of the running command's options that the user gave, as flags."""
     source = click.get_current_context().get_parameter_source
     chosen = (name for name in names if source(name) is ParameterSource.COMMANDLINE)
-    return [f"--{name.replace('_', '-')}" for name in chosen]
+    return [_flag(name) for name in chosen]
 
 
 def require(needed: str, *, by: Iterable[str]) -> None:
     """Refuse options that would do nothing without another."""
     flags = given(by)
     if flags and not given([needed]):
-        raise InputError(f"{flags[0]}: has no effect without --{needed}; add that, or leave it out")
+        raise InputError(
+            f"{flags[0]}: has no effect without {_flag(needed)}; add that, or leave it out"
+        )
+
+
+def training(flags: dict[str, Any]) -> dict[str, Any]:
+    """The options for training each of several policies."""
+    return {name: flags[name] for name in ("gap", "time_limit", "iterations", "seed")}
+
+
+def named_risks(model: Model, chosen: Iterable[Any], *others: Any) -> dict[str, Any]:
+    """Measures by name: the `chosen`, or else the expectation, the case's own and `others`."""
+    measures = list(chosen) or ["expectation", None, *others]
+    return {model._describe(model._risks(risk)): risk for risk in measures}
 
 
 def as_flags(*names: str) -> Any:
     """Call the library's arguments by their flags in its errors."""
     rules: dict[str, str] = {}
     for name in names:
-        flag = f"--{name.replace('_', '-')}"
+        flag = _flag(name)
         rules |= {f"^{name}(?=:)": flag, f"(?:(?<=raise )|(?<=with )){name}$": flag}
     return reworded(rules)
 

@@ -8,11 +8,20 @@ from pathlib import Path
 import xarray as xr
 
 from flexcvx.cli.output import Display
+from flexcvx.errors import InputError
 from flexcvx.io.case import read_case
+from flexcvx.io.sof import read_sof
 from flexcvx.model import Model, Policy
 from flexcvx.results import Layout
 
-SOF_SUFFIXES = (".sof.json", ".sof.json.gz")
+
+def is_sof(path: Path) -> bool:
+    return path.name.lower().endswith((".json", ".json.gz"))
+
+
+def require_toml(path: Path) -> None:
+    if is_sof(path):
+        raise InputError(f"{path}: only solve and simulate read StochOptFormat; give a TOML case")
 
 
 @dataclass(frozen=True)
@@ -27,7 +36,10 @@ class Subject:
     @classmethod
     def open(cls, path: Path) -> "Subject":
         opened = time.perf_counter()
-        return cls(path, read_case(path), 1, opened)
+        if not is_sof(path):
+            return cls(path, read_case(path), 1, opened)
+        case = read_sof(path)
+        return cls(path, case.model, -1 if case.sense == "max" else 1, opened)
 
     @property
     def seconds(self) -> float:
@@ -47,4 +59,5 @@ class Subject:
         from flexcvx.io.report import write_results
 
         display.show(f"writing {folder}")
-        write_results(folder, results, policy=policy, title=self.path.name)
+        title = self.path.name + " (its costs are minus the objective)" * (self.sign < 0)
+        write_results(folder, results, policy=policy, title=title)

@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,12 +12,13 @@ import xarray as xr
 from flexcvx import checks
 from flexcvx.errors import InputError
 from flexcvx.fit import fit_independent, fit_markov
-from flexcvx.io.case.sources import Sources
+from flexcvx.io.case.sources import OPTIONS, Sources
 from flexcvx.io.case.tables import Table, check_keys, numbers, reworded, table
 from flexcvx.uncertainty import Uncertainty
 
 _SIZES = {"independent": "outcomes", "markov": "states"}
 _MAX_SIZE = 1000
+_EXAMPLE = 'history.wind = { forecast_errors = "wind.csv" }'
 _KEYS = {r"^(?=(history|by_hour|outcomes|states)\b)": "uncertainty."}
 
 
@@ -25,6 +27,7 @@ class History:
     """Each random quantity's past at the model's step, and how to fit it."""
 
     frame: pd.DataFrame
+    origins: dict[str, str]  # what each quantity is, in words
     kind: str
     size: int
     by_hour: bool
@@ -39,6 +42,9 @@ class History:
             if self.kind == "markov":
                 return fit_markov(past, states=self.size, by_hour=self.by_hour)
             return fit_independent(past, outcomes=self.size, by_hour=self.by_hour)
+
+    def __str__(self) -> str:
+        return f"{self.kind}, {self.size} {_SIZES[self.kind]}" + ", by hour" * self.by_hour
 
     def days(self) -> xr.Dataset:
         """The stretches of history that match the horizon, in time of day and in length.
@@ -88,6 +94,56 @@ class History:
         return self.frame.set_axis(self.frame.index - self._opening)
 
 
+class Refit(NamedTuple):
+    """What to fit, in place of what the case says."""
+
+    file: Path | None = None
+    column: str | None = None  # by default the case's choice, or else the forecast error
+    outcomes: int | None = None
+    states: int | None = None
+
+    def applied(self, kind: str, given: Table) -> tuple[str, Table]:
+        """The kind and keys of `[uncertainty]`, with history in place of any tables."""
+        if self.file is None and "history" not in given:
+            raise InputError("uncertainty.history: is missing; add it, or give --history FILE")
+        changed = {key: given[key] for key in given if "history" in given}
+        size = changed.pop(_SIZES.get(kind, ""), None)
+        if "history" not in given:
+            values = table("uncertainty.values", given.get("values", {}), "values.wind = [2, 3]")
+            changed["history"] = {name: {} for name in values}
+            size = _count(next(iter(values.values()), []))
+        if self.outcomes or self.states:
+            kind, size = "markov" if self.states else "independent", self.states or self.outcomes
+        if kind not in _SIZES:
+            raise InputError(f"uncertainty.kind: no {kind} is fitted; give --outcomes or --states")
+        if self.file is not None:
+            changed["history"] = self._from_file(self.file, changed["history"])
+        return kind, changed | ({} if size is None else {_SIZES[kind]: size})
+
+    def _from_file(self, file: Path, history: Any) -> Table:
+        quantities = table("uncertainty.history", history, _EXAMPLE)
+        if len(quantities) != 1:
+            raise InputError(
+                f"--history: is for a case with one random quantity, and this has "
+                f"{len(quantities)}; name each one's file in [uncertainty], as in {_EXAMPLE}"
+            )
+        ((name, own),) = quantities.items()
+        source = table(f"uncertainty.history.{name}", own, _EXAMPLE)
+        source.pop("actual_path", None)
+        if self.column is not None:
+            source = {key: source[key] for key in source if key in OPTIONS}
+            source |= {"csv": "", "column": self.column}
+        form = "csv" if "csv" in source else "forecast_errors"
+        return {name: source | {form: str(file.absolute())}}
+
+
+def _count(values: Any) -> int | None:
+    """The most outcomes that a stage has in a table."""
+    if not isinstance(values, list) or not values:
+        return None
+    return max(len(row) if isinstance(row, list) else len(values) for row in values)
+
+
 def read_history_table(kind: str, given: Table, sources: Sources) -> History:
     if kind not in _SIZES:
         raise InputError(
@@ -100,21 +156,25 @@ def read_history_table(kind: str, given: Table, sources: Sources) -> History:
     check_keys("uncertainty", given, ["history", size, "by_hour"], [size])
     count = numbers(f"uncertainty.{size}", given[size])
     count = checks.count(f"uncertainty.{size}", count, high=_MAX_SIZE)
-    example = 'history.wind = { forecast_errors = "wind.csv" }'
-    series = {}
-    for name, value in table("uncertainty.history", given["history"], example).items():
+    series, origins = {}, {}
+    for name, value in table("uncertainty.history", given["history"], _EXAMPLE).items():
         key = f"uncertainty.history.{name}"
-        source = table(key, value, example)
+        source = table(key, value, _EXAMPLE)
         if not source.keys() & {"csv", "forecast_errors"}:
             check_keys(key, source, ["csv", "forecast_errors"], ["csv"])
         read = sources.forecast_errors if "forecast_errors" in source else sources.column
         series[name] = read(key, source)
-    return History(_joined(series, example), kind, count, given.get("by_hour", False), sources)
+        origins[name] = (
+            f"actual minus forecast in {Path(source['forecast_errors']).name}"
+            if "forecast_errors" in source
+            else f"{series[name].name} in {Path(source['csv']).name}"
+        )
+    return History(_joined(series), origins, kind, count, given.get("by_hour", False), sources)
 
 
-def _joined(series: dict[str, pd.Series], example: str) -> pd.DataFrame:
+def _joined(series: dict[str, pd.Series]) -> pd.DataFrame:
     if not series:
-        raise InputError(f"uncertainty.history: is empty; name a quantity, as in {example}")
+        raise InputError(f"uncertainty.history: is empty; name a quantity, as in {_EXAMPLE}")
     first, *_ = series
     clock = series[first].index
     for name, own in series.items():

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from flexcvx.errors import InputError
 from flexcvx.files import PathLike
 from flexcvx.io.case.document import load_document
-from flexcvx.io.case.history import History
+from flexcvx.io.case.history import History, Refit
 from flexcvx.io.case.objects import fields_of, fixed, read_object, read_unit
 from flexcvx.io.case.risk import read_risk
 from flexcvx.io.case.sources import Sources
@@ -27,15 +27,15 @@ def read_case(path: PathLike) -> Model:
     return open_case(path).model
 
 
-def open_case(path: PathLike) -> Case:
+def open_case(path: PathLike, refit: Refit | None = None) -> Case:
     """The model, and the history that it was fitted to if there is one."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path: expected the path of a case file, but got {path!r:.80}")
     with reworded({r"Each\(values\)": "{ each = [...] }", "^": f"{path}: "}):
-        return _case(load_document(Path(path)), Path(path).parent)
+        return _case(load_document(Path(path)), Path(path).parent, refit)
 
 
-def _case(document: Table, folder: Path) -> Case:
+def _case(document: Table, folder: Path, refit: Refit | None) -> Case:
     known = [*fields_of(Model), "timezone", "version"]
     _refuse_strays(document)
     check_keys("", document, known, ["stages"])
@@ -66,7 +66,7 @@ def _case(document: Table, folder: Path) -> Case:
     if "risk" in document:
         given["risk"] = read_risk(document["risk"])
     if "uncertainty" in document:
-        given["uncertainty"], history = read_uncertainty(document["uncertainty"], sources)
+        given["uncertainty"], history = read_uncertainty(document["uncertainty"], sources, refit)
     return Case(Model(units, **given), history)
 
 

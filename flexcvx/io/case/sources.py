@@ -18,7 +18,7 @@ from flexcvx.io.series.zones import named_zone
 from flexcvx.model.model import MAX_STAGES
 
 # The step is always the model's.
-_OPTIONS = [field.name for field in dataclasses.fields(Options) if field.name != "step_hours"]
+OPTIONS = [field.name for field in dataclasses.fields(Options) if field.name != "step_hours"]
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Sources:
 
     def column(self, key: str, given: Table) -> pd.Series:
         """The series for `{ csv = ..., column = ... }`."""
-        check_keys(key, given, ["csv", "column", *_OPTIONS], ["csv"])
+        check_keys(key, given, ["csv", "column", *OPTIONS], ["csv"])
         options = {"timezone": self.timezone, **given}
         path = self.folder / text(f"{key}.csv", options.pop("csv"))
         with reworded({"^": f"{key}: "}):
@@ -53,7 +53,7 @@ class Sources:
 
     def forecast_errors(self, key: str, given: Table) -> pd.Series:
         """The series for `{ forecast_errors = ... }`: actual minus forecast."""
-        check_keys(key, given, ["forecast_errors", "forecast", "actual", "actual_path", *_OPTIONS])
+        check_keys(key, given, ["forecast_errors", "forecast", "actual", "actual_path", *OPTIONS])
         options: Table = {"timezone": self.timezone, **given}
         path = self.folder / text(f"{key}.forecast_errors", options.pop("forecast_errors"))
         if "actual_path" in options:

@@ -3,7 +3,7 @@
 import inspect
 from typing import Any
 
-from flexcvx.io.case.history import History, read_history_table
+from flexcvx.io.case.history import History, Refit, read_history_table
 from flexcvx.io.case.sources import Sources
 from flexcvx.io.case.tables import check_keys, numbers, table, take_kind
 from flexcvx.uncertainty import Independent, Markov, Tree, Uncertainty
@@ -11,10 +11,14 @@ from flexcvx.uncertainty import Independent, Markov, Tree, Uncertainty
 _KINDS: dict[str, Any] = {"independent": Independent, "markov": Markov, "tree": Tree}
 
 
-def read_uncertainty(value: Any, sources: Sources) -> tuple[Uncertainty, History | None]:
+def read_uncertainty(
+    value: Any, sources: Sources, refit: Refit | None
+) -> tuple[Uncertainty, History | None]:
     """The process, and the history behind it if there is one."""
     given = table("uncertainty", value, "[uncertainty]")
     kind = take_kind("uncertainty", given, _KINDS)
+    if refit is not None:
+        kind, given = refit.applied(kind, given)
     if "history" in given:
         history = read_history_table(kind, given, sources)
         return history.fit(), history

@@ -1,0 +1,74 @@
+"""`flexcvx compare`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from flexcvx import evaluate
+from flexcvx.cli import options
+from flexcvx.cli.output import displaying, number, say, say_facts, say_json, say_table
+from flexcvx.cli.scores import say_scores, scores_as_json
+from flexcvx.cli.subject import Subject, require_toml
+
+
+@click.command()
+@options.case
+@options.risks
+@click.option(
+    "--paths",
+    type=options.COUNT,
+    default=1000,
+    show_default=True,
+    metavar="N",
+    help="The paths to score every policy on.",
+)
+@options.tail
+@options.gap
+@options.time_limit
+@options.iterations
+@options.seed
+@options.out
+@options.as_json
+@options.workers
+@options.scheduler
+def compare(path: Path, out: Path | None, as_json: bool, **flags: Any) -> None:
+    """Train a policy under each measure, and score them all on the same sampled paths.
+
+    Without --risk, the measures are the expectation, the case's own and the worst case.
+    The limits on training apply to each policy.
+    """
+    require_toml(path)
+    with displaying(f"reading {path}") as display:
+        subject = Subject.open(path)
+        risks = options.named_risks(subject.model, flags["risks"], "worst")
+        display.show(f"training and simulating {len(risks)} policies")
+        with (
+            options.crew(flags["workers"], flags["scheduler"]) as workers,
+            options.as_flags("paths", "workers"),
+        ):
+            scores = evaluate.compare(
+                subject.model,
+                risks,
+                paths=flags["paths"],
+                seed=flags["seed"],
+                tail=flags["tail"],
+                train=options.training(flags),
+                workers=workers,
+            )
+        seconds = subject.seconds
+        if out:
+            subject.write(display, out, scores)
+    if as_json:
+        say_json({**scores_as_json(scores), "seconds": seconds})
+        return
+    facts = {"paths": f"{flags['paths']:,}", "seconds": f"{seconds:.2f}"}
+    say_facts(str(path), facts | ({"results": str(out)} if out else {}))
+    say("\n  Bounds on each policy's own objective:\n")
+    fields = ("policy", "lower_bound", "upper_bound", "upper_bound_kind", "status")
+    rows = zip(*(scores[field].to_numpy().tolist() for field in fields), strict=True)
+    say_table(
+        ["policy", "lower", "upper", "kind of upper", "status"],
+        [(name, number(low), number(high), *words) for name, low, high, *words in rows],
+    )
+    say_scores(scores)

@@ -1,0 +1,26 @@
+"""`flexcvx export`."""
+
+from pathlib import Path
+
+import click
+
+from flexcvx.cli import options
+from flexcvx.cli.output import say
+from flexcvx.cli.subject import require_toml
+from flexcvx.errors import InputError
+from flexcvx.files import check_writable
+from flexcvx.io import sof
+from flexcvx.io.case import read_case
+
+
+@click.command()
+@options.case
+@click.argument("target", metavar="FILE.sof.json", type=options.PATH)
+def export(path: Path, target: Path) -> None:
+    """Write a case in StochOptFormat, which SDDP.jl reads. End the name in .gz to pack it."""
+    require_toml(path)
+    if not target.name.endswith((".sof.json", ".sof.json.gz")):
+        raise InputError(f"{target}: give a name that ends in .sof.json or .sof.json.gz")
+    check_writable(str(target), target)
+    sof.write_sof(read_case(path), target)
+    say(f"Wrote {target}")

@@ -1,0 +1,69 @@
+"""The table that `compare` and `backtest` print."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from flexcvx.cli.output import number, say, say_table
+
+_HEADINGS = {
+    "mean_cost": "mean",
+    "cvar_cost": "CVaR",
+    "max_cost": "max",
+    "shed_energy": "shed",
+    "curtailment": "curtailed",
+    "spilled_energy": "spilled",
+    "discomfort": "discomfort",
+}
+_NOISE = 1e-5  # what a solver leaves in a quantity that is zero
+_FIGURES = ("estimate", "lower", "upper", "difference", "difference_lower", "difference_upper")
+
+
+def scores_as_json(scores: xr.Dataset) -> dict[str, Any]:
+    own = [name for name, variable in scores.data_vars.items() if variable.dims == ("policy",)]
+    policies = {}
+    for policy in scores["policy"].to_numpy():
+        row = scores.sel(policy=policy)
+        policies[policy] = {
+            metric: {name: row[name].sel(metric=metric).item() for name in _FIGURES}
+            for metric in scores["metric"].to_numpy()
+        } | {name: row[name].item() for name in own}
+    settings = {name: scores.attrs[name] for name in ("reference", "tail", "confidence")}
+    return {"paths": scores.sizes["path"], **settings, "policies": policies}
+
+
+def say_scores(scores: xr.Dataset) -> None:
+    """The costs, and any other metric that is not zero throughout."""
+    estimate, attrs = scores["estimate"], scores.attrs
+    names = scores["policy"].to_numpy().tolist()
+    metrics = [
+        metric
+        for metric in scores["metric"].to_numpy().tolist()
+        if metric.endswith("_cost") or np.abs(estimate.sel(metric=metric)).max() > _NOISE
+    ]
+    columns = [_aligned(estimate.sel(metric=metric).to_numpy()) for metric in metrics]
+    say("")
+    say_table(
+        ["policy", *(_HEADINGS.get(metric, metric) for metric in metrics)],
+        list(zip(names, *columns, strict=True)),
+    )
+    say(f"\n  Costs are per path; CVaR is the mean of the worst {attrs['tail'] * 100:g}%.")
+    others = [name for name in names if name != attrs["reference"]]
+    if others:
+        say(f"  Differences from {attrs['reference']}, with {attrs['confidence']:.0%} intervals:\n")
+        columns = [_differences(scores.sel(policy=others, metric=m)) for m in metrics[:2]]
+        say_table(["policy", "mean", "CVaR"], list(zip(others, *columns, strict=True)))
+
+
+def _differences(scores: xr.Dataset) -> list[str]:
+    figures = np.array([scores[name] for name in _FIGURES[3:]])
+    cells = np.reshape(_aligned(figures.ravel(), "+", digits=4), figures.shape)
+    return [mean if low == "-" else f"{mean} [{low}, {high}]" for mean, low, high in cells.T]
+
+
+def _aligned(values: np.ndarray, sign: str = "", digits: int = 5) -> list[str]:
+    """A column with one number of decimals, so that solver noise shows as zero."""
+    size = np.abs(np.nan_to_num(values)).max()
+    places = int(np.clip(digits - 1 - np.floor(np.log10(size or 1)), 0, 6))
+    return [number(v) if np.isnan(v) else f"{v:{sign}z,.{places}f}" for v in values]

@@ -85,8 +85,8 @@ class StageExport:
         start = program.linear_rows
         for cone in program.cones:
             name = self._row_namer(entry_name(program.row_names, start, "cone"))
-            function = _vector(_unscaled(functions[start : start + cone.size]))
-            self._constraints.append({"name": name, "function": function, "set": _cone(cone)})
+            vector = _vector(_unscaled(functions[start : start + cone.size]))
+            self._constraints.append({"name": name, "function": vector, "set": _cone(cone)})
             start += cone.size
 
     def _require(self, name: str, function: Polynomial, *, equal: bool) -> None:

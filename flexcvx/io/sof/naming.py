@@ -43,7 +43,8 @@ def column_names(
     problem: Problem, stage: int, entering: list[str], leaving: list[str]
 ) -> list[str]:
     """What results call each column. States end in `_in` and `_out`."""
-    program, known = problem.programs[stage], {}
+    program = problem.programs[stage]
+    known: dict[int, str] = {}
     for name, columns in problem.readouts[stage].variables.items():
         known.update(zip(columns.tolist(), _each(name, problem.labels[name]), strict=True))
     known.update(zip(program.outgoing.tolist(), (f"{s}_out" for s in leaving), strict=True))

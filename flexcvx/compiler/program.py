@@ -249,7 +249,8 @@ class Program:
     def settled(self, columns: Floats, features: Floats) -> Floats:
         """A solver's decisions moved onto their bounds, with each penalty at its true value."""
         lower, upper = (b(features) if b.varies else b.base for b in (self.lower, self.upper))
-        columns = np.minimum(np.maximum(columns, lower), upper)
+        columns = np.where(columns < lower + 1e-11, lower, columns)
+        columns = np.where(columns > upper - 1e-11, upper, columns)
         if self.penalties.value.size:
             columns[:, self.penalties.value] = self.penalties.exact(columns)
         return columns

@@ -80,7 +80,7 @@ class BuiltIn(Checked, Unit):
         """A field by (stage, member), with a stand-in where it is random."""
         value, members = getattr(self, name), self._members(field)
         if not self.__dataclass_fields__[name].metadata["rule"].varies_in_time:
-            value = profiles.Each(value)
+            value = profiles.Each(profiles.raw(value))
         value = if_random if isinstance(value, Random) else value
         table = profiles.tabulate(f"{field}.{name}", value, horizon, members)
         shape = (horizon.stages, 1 if members is None else len(members))

@@ -2,10 +2,12 @@
 
 import json
 import numbers
+import os
 import re
+import zlib
 from collections.abc import Hashable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import xarray as xr
@@ -18,6 +20,9 @@ _VERSION = "flexcvx_format"
 _NAMES = "flexcvx_names"  # JSON: the true name behind each one that NetCDF forbids
 _ATTRS = "flexcvx_attrs"  # JSON: the attributes that NetCDF would refuse or change
 _LEGAL_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.@+-]{0,199}")
+# A checksum follows the HDF5 data. Other readers ignore it there, and other writers drop it.
+_SEAL = b"\nflexcvx crc32 "
+_SEAL_BYTES = len(_SEAL) + 8
 
 
 def save_results(results: xr.Dataset, path: PathLike) -> None:
@@ -36,8 +41,6 @@ def write_netcdf(results: xr.Dataset, path: Path) -> None:
         stored = results.drop_encoding().rename(aliases).copy()
         for variable in stored.variables.values():
             variable.attrs = _packed(variable.attrs)
-            if variable.dtype.kind in "biufmM" and variable.ndim and variable.size:
-                variable.encoding = {"fletcher32": True}  # so that damage is noticed
         stored.attrs = _packed({_VERSION: RESULTS_FORMAT, **results.attrs})
         if aliases:
             stored.attrs[_NAMES] = json.dumps({alias: name for name, alias in aliases.items()})
@@ -46,6 +49,27 @@ def write_netcdf(results: xr.Dataset, path: Path) -> None:
         raise InputError(
             f"results: cannot be stored as NetCDF ({error}); keep to numbers, text and times"
         ) from error
+    with path.open("rb+") as file:
+        file.write(_seal(file, path.stat().st_size))
+
+
+def _seal(file: BinaryIO, size: int) -> bytes:
+    """The checksum of the first `size` bytes, which leaves the file's position after them."""
+    checksum = file.seek(0)
+    while block := file.read(min(1 << 20, size - file.tell())):
+        checksum = zlib.crc32(block, checksum)
+    return _SEAL + b"%08x" % checksum
+
+
+def _check_seal(path: PathLike, file: BinaryIO) -> None:
+    size = file.seek(max(0, file.seek(0, os.SEEK_END) - _SEAL_BYTES))
+    found = file.read()
+    if found.startswith(_SEAL) and found != _seal(file, size):
+        raise InputError(
+            f"{path}: is damaged, or was edited in place (its checksum differs); restore it or "
+            "solve again"
+        )
+    file.seek(0)
 
 
 def load_results(path: PathLike) -> xr.Dataset:
@@ -53,12 +77,13 @@ def load_results(path: PathLike) -> xr.Dataset:
     try:
         # Opened here, so that `path` is only ever a local file and is closed whatever happens.
         with Path(path).open("rb") as file:
+            _check_seal(path, file)
             return _read(path, file)
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from None
 
 
-def _read(path: PathLike, file: Any) -> xr.Dataset:
+def _read(path: PathLike, file: BinaryIO) -> xr.Dataset:
     try:
         with xr.open_dataset(file, engine="h5netcdf") as stored:
             if _VERSION not in stored.attrs:
@@ -69,8 +94,9 @@ def _read(path: PathLike, file: Any) -> xr.Dataset:
             _check_version(str(path), stored.attrs[_VERSION])
             results = stored.load().drop_encoding()
         names = json.loads(results.attrs.pop(_NAMES, "{}"))
-        for holder in (results, *results.variables.values()):
-            holder.attrs = _unpacked(holder.attrs)
+        results.attrs = _unpacked(results.attrs)
+        for variable in results.variables.values():
+            variable.attrs = _unpacked(variable.attrs)
         return results.rename(
             {alias: name for alias, name in names.items() if alias in _names(results)}
         )

@@ -1,5 +1,6 @@
 """Figures of the total cost: its distribution, and its course as the radius grows."""
 
+import numbers
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,8 @@ from flexcvx.plot.canvas import plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_DASHES = ("-", "--", "-.", ":", (0, (6, 4)))
 
 
 def _totals(results: Any, field: str = "results") -> list[tuple[str, Floats, Floats]]:
@@ -29,7 +32,8 @@ def _totals(results: Any, field: str = "results") -> list[tuple[str, Floats, Flo
     total = reading.variable(results, "total_cost", field)
     if dims := reading.variants(results):
         runs = enumerate(results.get_index(dims[0]))
-        return _totals({key: results.isel({dims[0]: place}) for place, key in runs}, field)
+        named = {reading.run_name(dims[0], key): results.isel({dims[0]: at}) for at, key in runs}
+        return _totals(named, field)
     if total.dims != ("path",):
         raise InputError(f"{field}: total_cost has no paths; give the results before averaging")
     return [("", total.to_numpy(), reading.weights(results))]
@@ -44,12 +48,12 @@ def costs(results: xr.Dataset | Mapping[Any, xr.Dataset], *, ax: "Axes | None" =
     ax = canvas.axes(ax)
     entries = []
     for place, (label, values, chance) in enumerate(runs):
-        turn, colour = divmod(place, len(canvas.COLOURS))
-        style = {"color": canvas.COLOURS[colour], "linestyle": ("-", "--", ":", "-.")[turn % 4]}
-        order, mean = np.argsort(values), chance @ values
+        # Dashes keep curves that coincide visible.
+        colour, dashes = canvas.COLOURS[place % len(canvas.COLOURS)], _DASHES[place % len(_DASHES)]
+        order, mean = np.argsort(values), float(chance @ values)
         x, y = np.append(values[order[0]], values[order]), np.append(0, chance[order].cumsum())
-        line = ax.plot(x, y, drawstyle="steps-post", **style)[0]
-        ax.plot(mean, chance[values <= mean].sum(), "o", color=style["color"], markersize=5)
+        line = ax.plot(x, y, drawstyle="steps-post", color=colour, linestyle=dashes)[0]
+        ax.plot(mean, chance[values <= mean].sum(), "o", color=colour, markersize=5)
         name = f"{plain(label, 28)}: " if label else ""
         entries.append((line, f"{name}mean {canvas.number(mean)}"))
     ax.set_ylim(-0.02, 1.02)
@@ -60,42 +64,59 @@ def costs(results: xr.Dataset | Mapping[Any, xr.Dataset], *, ax: "Axes | None" =
 
 def radius(results: xr.Dataset | Mapping[float, xr.Dataset], *, ax: "Axes | None" = None) -> "Axes":
     """The total cost against the radius: of `choose_radius`, or of results by their radius."""
-    curves: dict[str, Any] = {}
-    if isinstance(results, xr.Dataset) and reading.variants(results) == ["radius"]:
-        radii, chosen = results["radius"].to_numpy(), results.attrs.get("radius")
-        if "score" in results:
-            curves["score"] = results["score"].to_numpy()
-    elif isinstance(results, Mapping) and all(isinstance(k, int | float) for k in results):
-        radii, chosen = np.array(list(results), float), None
-        objectives = [getattr(run, "attrs", {}).get("objective") for run in results.values()]
-        if None not in objectives:
-            curves["objective"] = np.array(objectives)
-    else:
-        radii = chosen = None
-    runs = [] if radii is None else _totals(results)
-    if radii is None or len(runs) != len(radii):
+    radii = np.zeros(0)
+    if isinstance(results, xr.Dataset):
+        if reading.variants(results) == ["radius"]:
+            results = results.sortby("radius")
+            radii = results["radius"].to_numpy()
+    elif isinstance(results, Mapping) and all(isinstance(key, numbers.Real) for key in results):
+        given: Mapping[Any, Any] = results
+        results = {key: given[key] for key in sorted(given)}
+        radii = np.array(list(results), float)
+    if not radii.size or len(runs := _totals(results)) != radii.size:
         raise InputError(
             "results: expected the dataset from choose_radius(), or a dictionary from each "
             "radius to one result"
         )
-    order = np.argsort(radii)
-    x, positive = radii[order], radii[radii > 0]
-    means = np.array([chance @ values for _, values, chance in runs])[order]
-    spread = np.array([reading.quantiles(v, p, (0.05, 0.95)) for _, v, p in runs])[order]
 
     ax = canvas.axes(ax)
-    if len(positive) > 1 and positive.max() > 30 * positive.min():
+    positive = radii[radii > 0]
+    if len(positive) > 1 and positive[-1] > 30 * positive[0]:
         if len(positive) == len(radii):
             ax.set_xscale("log")
         else:
-            ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(positive.min())))
+            ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(positive[0])))
         ax.xaxis.set_major_formatter("{x:g}")
-    entries: list[tuple[Any, str]] = [
-        (ax.plot(x, means, "o-", color=canvas.BLUE)[0], "mean"),
-        (ax.fill_between(x, *spread.T, color=canvas.BLUE, alpha=0.15, lw=0), "5% to 95% of paths"),
-    ]
-    for label, values in curves.items():
-        entries.append((ax.plot(x, values[order], "x--", color=canvas.ORANGE)[0], label))
-    if chosen is not None:
-        entries.append((ax.axvline(chosen, color="black", linestyle=":"), f"chosen: {chosen:.4g}"))
+    means = [chance @ values for _, values, chance in runs]
+    entries: list[tuple[Any, str]] = [(ax.plot(radii, means, "o-", color=canvas.BLUE)[0], "mean")]
+    if isinstance(results, xr.Dataset):
+        entries += _choice(ax, results)
+    else:
+        spread = np.array([reading.quantiles(v, chance, (0.05, 0.95)) for _, v, chance in runs])
+        band = ax.fill_between(radii, *spread.T, color=canvas.BLUE, alpha=0.15, lw=0)
+        entries.append((band, "5% to 95% of paths"))
+        objectives = [run.attrs.get("objective") for run in results.values()]
+        if None not in objectives:
+            line = ax.plot(radii, np.array(objectives), "x--", color=canvas.ORANGE)[0]
+            entries.append((line, "objective"))
     return canvas.finish(ax, "Cost against radius", "radius", "total cost", entries)
+
+
+def _choice(ax: "Axes", results: xr.Dataset) -> list[tuple[Any, str]]:
+    """The chosen radius, and the score behind it if that is a cost."""
+    entries: list[tuple[Any, str]] = []
+    criterion, radii = results.attrs.get("criterion", "mean_cost"), results["radius"]
+    name, colour = plain(criterion.replace("_", " ")), canvas.BLUE
+    if "score" in results and criterion.endswith("_cost"):
+        if criterion != "mean_cost":
+            colour = canvas.ORANGE
+            entries.append((ax.plot(radii, results["score"], "o-", color=colour)[0], name))
+        if "score_difference" in results:
+            best = results["score"] - results["score_difference"]
+            low, high = (best + results[f"score_difference_{side}"] for side in ("lower", "upper"))
+            band = ax.fill_between(radii, low, high, color=colour, alpha=0.15, lw=0)
+            entries.append((band, "interval, paired\nwith the chosen radius"))
+    if (chosen := results.attrs.get("radius")) is not None:
+        line = ax.axvline(chosen, color="black", linestyle=":")
+        entries.append((line, f"chosen: {chosen:.4g},\nby {name}"))
+    return entries

@@ -31,13 +31,18 @@ def convergence(policy: Policy, *, against: str = "iteration", ax: "Axes | None"
     history = policy.history
     ax = canvas.axes(ax)
     entries = []
-    for name, colour, label in (
-        ("upper_bound", canvas.ORANGE, f"upper bound ({policy.upper_bound_kind})"),
-        ("lower_bound", canvas.BLUE, "lower bound"),
+    for name, colour, size, label in (
+        ("upper_bound", canvas.ORANGE, 14, f"upper bound ({policy.upper_bound_kind})"),
+        ("lower_bound", canvas.BLUE, 6, "lower bound"),
     ):
         known = history.isel(iteration=np.isfinite(history[name].to_numpy()))
         if count := known.sizes["iteration"]:
-            style = {"color": colour, "marker": ".", "markevery": 1 if count < 50 else [-1]}
+            style: dict[str, Any] = {
+                "color": colour,
+                "marker": ".",
+                "ms": size,
+                "markevery": 1 if count < 30 else [-1],
+            }
             line = ax.plot(known[against], known[name], drawstyle="steps-post", **style)[0]
             entries.append((line, label))
     if against == "iteration":
@@ -71,7 +76,7 @@ def value_function(
         raise checks.unknown("state_name", "state", state_name, names)
     if state is not None and not isinstance(state, Mapping):
         raise InputError(f"state: expected values by state name, but got {state!r:.60}")
-    patterns = [state_name, *(["outcome.*"] if policy.model.uncertainty else [])]
+    patterns = [state_name, *([] if policy.model.uncertainty is None else ["outcome.*"])]
     runs = policy.simulate(_SAMPLE_PATHS, keep=patterns)
     place = _member(runs[state_name], member)
     ends = runs[state_name].to_numpy().reshape(_SAMPLE_PATHS, policy.model.stages, -1)[..., place]
@@ -92,7 +97,7 @@ def value_function(
     band = ax.axvspan(*reached, color=canvas.ORANGE, alpha=0.2)
     entries: list[tuple[Any, str]] = [(line, "lower estimate"), (band, "reached in simulation")]
     if dead.any():
-        along = {"transform": ax.get_xaxis_transform(), "color": canvas.RED}
+        along: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "color": canvas.RED}
         entries.append((ax.plot(grid[dead], 0.02 * dead[dead], "x", **along)[0], "dead end"))
     name = plain(state_name) + ("" if member is None else f", {plain(member, 20)}")
     x_label = f"{name} at the stage's start"

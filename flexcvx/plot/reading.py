@@ -75,27 +75,35 @@ def position(field: str, what: str, labels: pd.Index, label: Any) -> int:
 def label_text(label: Any) -> str:
     if isinstance(label, np.datetime64 | pd.Timestamp):
         return str(pd.Timestamp(label)).removesuffix(" 00:00:00")
-    return f"{label:g}" if isinstance(label, float) else str(label)
+    return f"{label:.10g}" if isinstance(label, float) else str(label)
+
+
+def run_name(dim: str, label: Any) -> str:
+    """What to call one of several runs: a policy's name, or "radius 0.2"."""
+    return f"{dim} {label:.10g}" if isinstance(label, float) else label_text(label)
 
 
 def weights(results: xr.Dataset) -> Floats:
     """Each path's probability, given that one of these paths is taken."""
     if "probability" not in results:
         return np.full(results.sizes["path"], 1 / results.sizes["path"])
-    chance = results["probability"]
-    chance = chance.mean([dim for dim in chance.dims if dim != "path"]).to_numpy()
+    given = results["probability"]
+    chance = given.mean([dim for dim in given.dims if dim != "path"]).to_numpy()
     return chance / chance.sum()
 
 
 def quantiles(values: Floats, chance: Floats, levels: Sequence[float]) -> Floats:
     """For each level, the least value along the first axis that is not exceeded that often."""
-    order = np.argsort(values, axis=0)
-    reached = np.cumsum(chance[order], axis=0)
+    if np.all(chance == chance[0]):  # a plain sort is several times quicker
+        ranked, reached = np.sort(values, axis=0), chance.cumsum()
+    else:
+        order = np.argsort(values, axis=0)
+        ranked, reached = np.take_along_axis(values, order, axis=0), chance[order].cumsum(axis=0)
     # The slack stops a rounded sum of probabilities from stepping one path too far.
-    places = np.array([(reached < level - 1e-12).sum(axis=0) for level in levels])
+    places = np.array([(reached[:-1] < level - 1e-10).sum(axis=0) for level in levels])
     places[np.equal(levels, 1)] = len(values) - 1
-    ranks = np.take_along_axis(order, np.minimum(places, len(values) - 1), axis=0)
-    return np.where(np.isnan(values).any(axis=0), np.nan, np.take_along_axis(values, ranks, axis=0))
+    found = ranked[places] if places.ndim == 1 else np.take_along_axis(ranked, places, axis=0)
+    return np.where(np.isnan(ranked[-1]), np.nan, found)
 
 
 def local_times(results: xr.Dataset, stamps: Any) -> pd.DatetimeIndex:
@@ -123,3 +131,12 @@ def outcomes(results: xr.Dataset) -> dict[str, str]:
     """The variable that holds each random quantity."""
     names = (str(name) for name in results.data_vars)
     return {name.removeprefix("outcome."): name for name in names if name.startswith("outcome.")}
+
+
+def staged(results: xr.Dataset) -> list[str]:
+    """The variables that hold a quantity for each path and stage."""
+    return [
+        str(name)
+        for name, array in results.data_vars.items()
+        if {"path", "stage"} <= set(array.dims) and array.dtype.kind == "f"
+    ]

@@ -14,8 +14,8 @@ from flexcvx.plot.canvas import plain
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MAX_ROWS, _MAX_COLUMNS = 40, 6
-_ROW_POINTS, _COLUMN_POINTS = 13, 70  # the room that a node's labels need
+_MAX_ROWS, _MAX_COLUMNS = 40, 5
+_ROW_POINTS, _COLUMN_POINTS = 13, 75  # the room that a node's labels need
 
 
 class Part(NamedTuple):
@@ -63,7 +63,7 @@ def tree(
         columns = max(1, int(0.85 * width / _COLUMN_POINTS - 0.7))
     part = _fitting_part(node, chance, root, rows, columns)
     ax = canvas.axes(ax, figure_size(len(part.paths)))
-    shown = np.ix_(part.paths, part.stages)
+    shown = np.ix_(part.paths, np.array(part.stages))
     shade = None if outcome is None else table(quantities[outcome])[shown]
     fills = _fills(ax, shade, outcome, node[shown].shape)
 

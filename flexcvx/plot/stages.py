@@ -49,7 +49,7 @@ def dispatch(results: xr.Dataset, path: Any = None, *, ax: "Axes | None" = None)
     if need is not None:
         rest = need - sum(rows.sum(axis=0) for _, rows, _ in layers)
         if np.abs(rest).max() > _VISIBLE * max(1.0, *(np.abs(r).max() for _, r, _ in layers)):
-            style = {"facecolor": "white", "edgecolor": canvas.GREY, "hatch": "///"}
+            style: dict[str, Any] = {"facecolor": "white", "edgecolor": canvas.GREY, "hatch": "///"}
             layers.append(("not recorded", rest[None], style))
 
     ax = canvas.axes(ax)
@@ -69,6 +69,8 @@ def dispatch(results: xr.Dataset, path: Any = None, *, ax: "Axes | None" = None)
     which = f"mean of {len(chance):,} paths"
     if len(chance) == 1:
         which = f"path {plain(reading.label_text(results.get_index('path')[0]))}"
+        if "day" in results.coords:
+            which += f" ({plain(reading.label_text(results['day'].to_numpy().flat[0]))})"
     return canvas.finish(ax, f"Dispatch, {which}", x_label, "power into the balance", entries)
 
 

@@ -14,7 +14,7 @@ from flexcvx.model import Policy
 from flexcvx.plot import canvas, reading
 from flexcvx.plot.scenario_tree import figure_size
 
-_MAX_FANS = 8
+_MAX_ALIKE = 8  # figures of one kind
 # Text stays text, so that the browser's fonts cover every script.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "flexcvx"}
 
@@ -54,6 +54,10 @@ def images(results: xr.Dataset | None, policy: Policy | None) -> Iterator[Image]
         yield _image(caption, partial(plot.costs, results))
     if not runs and "stage" in results.dims:
         yield from _stage_images(results)
+    elif len(runs) == 1 and reading.per_unit(results, "injection"):
+        for place, label in enumerate(results.get_index(runs[0])[:_MAX_ALIKE]):
+            run = results.isel({runs[0]: place})
+            yield _image(f"The dispatch under {label}.", partial(plot.dispatch, run))
 
 
 def _stage_images(results: xr.Dataset) -> Iterator[Image]:
@@ -78,12 +82,8 @@ def _stage_images(results: xr.Dataset) -> Iterator[Image]:
 
 def _fanned(results: xr.Dataset) -> list[str]:
     """The outcomes, the price and the states, or else whatever was kept."""
-    staged = [
-        str(name)
-        for name, array in results.data_vars.items()
-        if {"path", "stage"} <= set(array.dims) and array.dtype.kind == "f"
-    ]
+    staged = reading.staged(results)
     states = [name for name in staged if f"{name}.marginal_value" in results]
     first = [*list(reading.outcomes(results).values())[:2], "price", "cost", *states]
     others = [] if states else [name for name in staged if not name.endswith("_probability")]
-    return [name for name in dict.fromkeys([*first, *others]) if name in staged][:_MAX_FANS]
+    return [name for name in dict.fromkeys([*first, *others]) if name in staged][:_MAX_ALIKE]

@@ -52,7 +52,7 @@ def _earlier_files(folder: Path) -> list[str]:
             newer, listed = content["version"] > _MANIFEST_FORMAT, list(content["files"])
         except (ValueError, KeyError, TypeError):
             raise InputError(
-                f"{manifest}: is damaged; delete it and the earlier results, or choose another folder"
+                f"{manifest}: is damaged; delete it and the earlier results, or write elsewhere"
             ) from None
         if newer:
             raise InputError(f"{folder}: was written by a newer flexcvx; choose another folder")

@@ -13,6 +13,9 @@ from flexcvx.plot import reading
 from flexcvx.plot.canvas import number
 
 _MAX_UNITS = 50
+_DECIMALS = 8  # so that a solver's 1e-12 reads as 0
+_NOISE = 1e-8  # of the total: a smaller cost is the solver's tolerance
+_LEVELS = {"least": 0.0, "5%": 0.05, "median": 0.5, "95%": 0.95, "most": 1.0}
 _BOUND_MEANINGS = {
     "exact": "the policy's own value over the whole tree",
     "deterministic": "certain, from an inner approximation",
@@ -38,7 +41,9 @@ def render(
     if policy is not None:
         sections.append(_bounds(policy))
     if results is not None:
-        sections += [*_total_cost(results), *_unit_costs(results), *_metrics(results)]
+        sections += [
+            s for part in (_metrics, _runs, _total_cost, _unit_costs) for s in part(results)
+        ]
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -56,13 +61,17 @@ def render(
 def _text(value: Any, digits: int = 6) -> str:
     if isinstance(value, float | np.floating):
         return "" if np.isnan(value) else number(float(value), digits)
-    return str(value)
+    return "" if value is None else str(value)
+
+
+def _words(name: object) -> str:
+    return str(name).replace("_", " ")
 
 
 def _facts(results: xr.Dataset) -> Section:
     facts = {
-        str(name).replace("_", " "): _text(value, 7)
-        for name, value in results.attrs.items()
+        _words(name): _text(value, 7)
+        for name, value in sorted(results.attrs.items(), key=lambda item: item[0] != "method")
         if name not in ("flexcvx_format", "warnings")
     }
     facts |= {
@@ -95,14 +104,15 @@ def _total_cost(results: xr.Dataset) -> Iterator[Section]:
     chance = reading.weights(results)
     values = results["total_cost"].transpose("path", ...).to_numpy().reshape(len(chance), -1)
     columns = {"mean": chance @ values}
-    note = "Discounted, with each path weighted by its nominal probability."
-    if results.attrs.get("method") == "simulation" and len(chance) > 1:
-        columns["standard error"] = values.std(axis=0, ddof=1) / np.sqrt(len(chance))
-        note = "Discounted. A simulated mean is no upper bound on a risk-averse objective."
-    levels = {"least": 0.0, "5%": 0.05, "median": 0.5, "95%": 0.95, "most": 1.0}
-    columns |= zip(levels, reading.quantiles(values, chance, list(levels.values())), strict=True)
-    if runs and "score" in results and results["score"].dims == tuple(runs):
-        columns["score"] = results["score"].to_numpy()
+    note = "Discounted."
+    if "nominal_probability" in results:
+        note += " Each path is weighted by its nominal probability."
+    if len(chance) > 1:
+        if results.attrs.get("method") == "simulation":
+            columns["standard error"] = values.std(axis=0, ddof=1) / np.sqrt(len(chance))
+            note += " A simulated mean is no upper bound on a risk-averse objective."
+        levels = reading.quantiles(values, chance, list(_LEVELS.values()))
+        columns |= zip(_LEVELS, levels, strict=True)
     labels = map(reading.label_text, results.get_index(runs[0])) if runs else ["all paths"]
     rows = [
         [label, *(_text(column[place], 5) for column in columns.values())]
@@ -126,28 +136,46 @@ def _unit_costs(results: xr.Dataset) -> Iterator[Section]:
     if "cost" in results:
         total = mean("cost")
         size = max(abs(total), abs(shares[0][1]))
-        shares += [("everything else", total - sum(cost for _, cost in shares)), ("total", total)]
-        shares = [(name, cost if abs(cost) > 1e-9 * size else 0.0) for name, cost in shares]
+        shares = [(name, cost if abs(cost) > _NOISE * size else 0.0) for name, cost in shares]
+        rest = total - sum(cost for _, cost in shares)
+        if abs(rest) > _NOISE * size * len(shares):
+            shares.append(("everything else", rest))
+        shares.append(("total", total))
     rows = [(name, _text(cost, 5)) for name, cost in shares]
     note = "Discounted, and summed over the stages."
     yield Section("Cost by unit", ("unit", "mean cost"), rows, note)
 
 
+def _runs(results: xr.Dataset) -> Iterator[Section]:
+    """What a comparison knows of each policy's training."""
+    names = [name for name, array in results.data_vars.items() if array.dims == ("policy",)]
+    if names:
+        rows = [
+            [str(policy), *(_text(results[name].to_numpy()[place], 7) for name in names)]
+            for place, policy in enumerate(results.get_index("policy"))
+        ]
+        note = "Each policy's bounds are on its own objective, so they do not rank the policies."
+        yield Section("Training", ["policy", *map(_words, names)], rows, note)
+
+
 def _metrics(results: xr.Dataset) -> Iterator[Section]:
     """A comparison's estimates, and its paired differences, each with its interval."""
+    dims = (*reading.variants(results), "metric")
+    level = f"{100 * results.attrs['confidence']:g}% " if "confidence" in results.attrs else ""
+    reference = reading.run_name(dims[0], results.attrs.get("reference", "the reference"))
     for heading, names in (
         ("Metrics", ("estimate", "lower", "upper")),
-        ("Paired differences", ("difference", "difference_lower", "difference_upper")),
+        (f"Differences from {reference}", ("difference", "difference_lower", "difference_upper")),
     ):
-        if not all(n in results and set(results[n].dims) == {"policy", "metric"} for n in names):
+        if len(dims) != 2 or any(n not in results or results[n].ndim != 2 for n in names):
             continue
-        cells = np.stack([results[name].transpose("policy", "metric") for name in names], axis=-1)
+        cells = np.stack([results[name].transpose(*dims) for name in names], axis=-1)
         rows = [
-            [str(policy), *(_with_interval(*cell) for cell in row)]
-            for policy, row in zip(results.get_index("policy"), cells, strict=True)
+            [reading.label_text(run), *(_with_interval(*cell) for cell in row)]
+            for run, row in zip(results.get_index(dims[0]), cells.round(_DECIMALS), strict=True)
         ]
-        header = ["policy", *(str(name).replace("_", " ") for name in results.get_index("metric"))]
-        yield Section(heading, header, rows, "Confidence intervals stand below the estimates.")
+        header = [dims[0], *map(_words, results.get_index("metric"))]
+        yield Section(heading, header, rows, f"Below each figure is its {level}interval.")
 
 
 def _with_interval(estimate: float, lower: float, upper: float) -> str:

@@ -35,7 +35,8 @@ def tables(results: xr.Dataset | None, policy: Policy | None) -> Iterator[Table]
             kind = "paths" if dims == {"path"} else "stages" if dims == {"path", "stage"} else kind
             groups.setdefault(kind, []).append(name)
         if "summary" in groups:
-            yield Table("summary.csv", _summary(results[groups["summary"]]), "the overall figures")
+            rows = _summary(results[groups["summary"]], runs)
+            yield Table("summary.csv", rows, "the figures that sum up all paths")
         for kind, shape, contents in (
             ("paths", _wide, "a row for each path"),
             ("stages", _wide, "a row for each path and stage"),
@@ -43,12 +44,7 @@ def tables(results: xr.Dataset | None, policy: Policy | None) -> Iterator[Table]
         ):
             if kind in groups:
                 yield from _fitted(kind, results[groups[kind]], "path", shape, runs, contents)
-        staged = [
-            name
-            for name, array in results.data_vars.items()
-            if {"path", "stage"} <= set(array.dims) and array.dtype.kind == "f"
-        ]
-        if staged:
+        if staged := reading.staged(results):
             yield from _statistics(results[staged], reading.weights(results), runs)
     if policy is not None:
         rows = policy.history.to_dataframe().reset_index()
@@ -90,39 +86,34 @@ def _wide(data: xr.Dataset, runs: list[str]) -> pd.DataFrame:
     return rows
 
 
-def _labelled(data: xr.Dataset, name: Hashable, runs: list[str]) -> pd.DataFrame:
-    """`_wide`, with the variable's name in one column and any members' labels in another."""
-    members = [dim for dim in data.dims if dim not in (*runs, "path", "stage")]
-    rows = _wide(data, runs)
-    labels = [rows.pop(dim).astype(object) for dim in members]
-    member = (
-        labels[0]
-        if len(labels) == 1
-        else [" ".join(map(str, p)) for p in zip(*labels, strict=True)]
-    )
-    place = len(rows.columns) - len(data.data_vars)
-    rows.insert(place, "variable", name)
-    rows.insert(place + 1, "member", member if labels else "")
+def _labelled(
+    array: xr.DataArray, columns: dict[str, Any], runs: list[str], attrs: dict[Any, Any]
+) -> pd.DataFrame:
+    """Columns shaped like `array`, with its name in one more and its members' labels in another."""
+    # A user's name for a dimension may be that of a column.
+    members = {dim: f"/{dim}" for dim in array.dims if dim not in (*runs, "path", "stage")}
+    shape = array.rename(members)
+    data = xr.Dataset({key: shape.copy(data=values) for key, values in columns.items()})
+    rows = _wide(data.assign_attrs(attrs), runs)
+    labels = [rows.pop(dim).astype(object) for dim in members.values()]
+    if len(labels) > 1:
+        labels = [pd.Series([" ".join(map(str, parts)) for parts in zip(*labels, strict=True)])]
+    place = len(rows.columns) - len(columns)
+    rows.insert(place, "variable", array.name)
+    rows.insert(place + 1, "member", labels[0] if labels else "")
     return rows
 
 
 def _long(data: xr.Dataset, runs: list[str]) -> pd.DataFrame:
-    parts = (_labelled(data[[name]].rename({name: "value"}), name, runs) for name in data.data_vars)
+    parts = (_labelled(a, {"value": a.data}, runs, data.attrs) for a in data.data_vars.values())
     return pd.concat(parts, ignore_index=True)
 
 
-def _summary(data: xr.Dataset) -> pd.DataFrame:
-    """Variables without paths: side by side where they share dimensions, else one after another."""
-    groups: dict[frozenset[Hashable], list[Hashable]] = {}
-    for name, array in data.data_vars.items():
-        groups.setdefault(frozenset(array.dims), []).append(name)
-    parts = [
-        _wide(data[names], list(map(str, data[names[0]].dims)))
-        if dims
-        else pd.DataFrame({name: [data[name].item()] for name in names})
-        for dims, names in groups.items()
-    ]
-    return pd.concat(parts, ignore_index=True)
+def _summary(data: xr.Dataset, runs: list[str]) -> pd.DataFrame:
+    """The variables that have no paths. One that lacks a dimension is repeated along it."""
+    if data.dims:
+        return _wide(data, runs)
+    return pd.DataFrame({name: [array.item()] for name, array in data.data_vars.items()})
 
 
 def _statistics(data: xr.Dataset, chance: np.ndarray, runs: list[str]) -> Iterator[Table]:
@@ -141,8 +132,7 @@ def _statistics(data: xr.Dataset, chance: np.ndarray, runs: list[str]) -> Iterat
             "mean": np.tensordot(chance, values, 1),
             **dict(zip(_LEVELS, found, strict=True)),
         }
-        figures = {key: template.copy(data=column) for key, column in columns.items()}
-        parts.append(_labelled(xr.Dataset(figures, attrs=data.attrs), name, runs))
+        parts.append(_labelled(template, columns, runs, data.attrs))
     if parts:
         contents = "each variable's mean and quantiles over all paths, by stage"
         left_out = len(rows_of) - len(names)

@@ -1,5 +1,6 @@
 """`flexcvx solve`."""
 
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,7 @@ _STATUSES = {
     "time_limit": "stopped at the time limit",
     "iteration_limit": "stopped at the iteration limit",
 }
+_WRITTEN = {"policy": "save", "results": "out"}
 
 Report = tuple[dict[str, Any], dict[str, str]]  # for a program, and for a reader
 
@@ -81,7 +83,7 @@ def solve(path: Path, method: str | None, as_json: bool, **flags: Any) -> None:
     options.require("save", by=["checkpoint_every"])
     options.require("out", by=["keep", "paths"])
     if flags["save"] is not None:
-        _check_save(flags["save"], path)
+        _check_save(flags["save"], path, flags["out"])
     with displaying(f"reading {path}") as display:
         subject = Subject.open(path)
         method = method or _method_for_size(subject.model)
@@ -92,9 +94,6 @@ def solve(path: Path, method: str | None, as_json: bool, **flags: Any) -> None:
         return
     written = {name: str(flags[key]) for name, key in _WRITTEN.items() if flags[key]}
     say_facts(str(path), {**facts, "seconds": f"{answer['seconds']:.2f}", **written})
-
-
-_WRITTEN = {"policy": "save", "results": "out"}
 
 
 def _method_for_flags(method: str | None) -> str | None:
@@ -119,10 +118,22 @@ def _method_for_size(model: Model) -> str:
     return "exact" if model.tree_size <= EXACT_NODES else "sddp"
 
 
-def _check_save(save: Path, case: Path) -> None:
+def _check_save(save: Path, case: Path, out: Path | None) -> None:
     check_writable("--save", save)
+    if out is not None and out.resolve().is_relative_to(save.resolve()):
+        raise InputError(f"--save: {save} is the --out folder too; choose another name")
     if save.exists() and case.exists() and save.samefile(case):
         raise InputError(f"--save: {save} is the case file itself; choose another name")
+    if save.exists() and save.stat().st_size and not _is_policy(save):
+        raise InputError(f"--save: {save} exists and is not a policy; remove it, or choose a name")
+
+
+def _is_policy(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return "header.json" in archive.namelist()
+    except (zipfile.BadZipFile, OSError):
+        return False
 
 
 def _exact(subject: Subject, display: Display, flags: dict[str, Any]) -> Report:

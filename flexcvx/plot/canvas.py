@@ -82,12 +82,16 @@ def stage_axis(ax: "Axes", results: xr.Dataset) -> tuple[Floats, str]:
     """Set up the x axis. Returns each stage's start and end in turn, and the axis' label."""
     from matplotlib import dates
 
+    class Locator(dates.AutoDateLocator):
+        def __call__(self) -> Any:
+            return np.unique(super().__call__())  # an hour that the clocks skip falls on the next
+
     times = stage_times(results)
     if times is None:
         whole_ticks(ax)
         starts, length, label = results["stage"].to_numpy() - 0.5, 1.0, "stage"
     else:
-        locator = dates.AutoDateLocator(tz=times.tz, minticks=3, maxticks=8)
+        locator = Locator(tz=times.tz, minticks=3, maxticks=8)
         ax.xaxis_date(times.tz)
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(

@@ -1,0 +1,150 @@
+import base64
+import csv
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import pandas as pd
+import pytest
+import test_plot_cases as cases
+
+import flexcvx as fx
+from flexcvx.io.report import figures, tables
+
+
+class Page(HTMLParser):
+    def __init__(self, folder):
+        super().__init__()
+        self.tags, self.links, self.rows, self.texts, self._row = set(), [], [], [], []
+        self.feed((folder / "report.html").read_text("utf-8"))
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+        self.links += [value for name, value in attrs if name in ("src", "href")]
+        if tag == "tr":
+            self._row = []
+            self.rows.append(self._row)
+
+    def handle_endtag(self, tag):
+        if tag == "tr":
+            self._row = []
+
+    def handle_data(self, data):
+        if data.strip():
+            self.texts.append(data)
+            self._row.append(data)
+
+    def drawn(self):
+        """The text in every figure."""
+        images = (base64.b64decode(link.partition(",")[2]) for link in self.links)
+        return [text for image in images for text in ElementTree.fromstring(image).itertext()]
+
+
+@pytest.fixture(autouse=True)
+def few_figures(monkeypatch):
+    monkeypatch.setattr(figures, "_MAX_ALIKE", 1)
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    monkeypatch.setattr(figures, "_image", lambda caption, *_: figures.Image(caption, ""))
+
+
+def csv_tables(results):
+    return {table.file: table for table in tables.tables(results, None)}
+
+
+@pytest.mark.parametrize("kind", sorted(set(cases.KINDS) - {"exact", "simulation"}))
+def test_every_kind_of_result_has_a_self_contained_report(kind, tmp_path):
+    written = fx.write_results(tmp_path, cases.KINDS[kind]())
+    assert set(written) == set(tmp_path.glob("[!.]*"))
+    page = Page(tmp_path)
+    assert page.links and all(link.startswith("data:image/svg+xml") for link in page.links)
+    assert "Total cost" in page.texts and page.drawn()
+    assert all(path.name in page.texts for path in written[1:])
+
+
+def test_names_stay_text_in_the_page_the_figures_and_the_spreadsheets(tmp_path):
+    results = cases.odd().assign_attrs(warnings="<b>first</b>\nsecond")
+    fx.write_results(tmp_path, results, title="</title><script>x</script>")
+    page = Page(tmp_path)
+    assert not page.tags & {"script", "b"}
+    assert {*cases.ODD_NAMES, "<b>first</b>", "second", "</title><script>x</script>"} <= {
+        *page.texts
+    }
+    assert set(cases.ODD_NAMES[:-1]) <= set(page.drawn())
+    cells = set()
+    for path in tmp_path.glob("*.csv"):
+        assert path.read_bytes().startswith(b"\xef\xbb\xbf")
+        with path.open(encoding="utf-8-sig", newline="") as file:
+            rows = csv.reader(file, quoting=csv.QUOTE_NONNUMERIC)
+            cells |= {cell for row in rows for cell in row if isinstance(cell, str)}
+    assert not any(cell.startswith(("=", "+", "-", "@")) for cell in cells)
+    assert {"'=1+1.up", "'-x.up", "'=A1", "'+b", "Ærø", '\'@Ærø, "b" .up'} <= cells
+
+
+def test_the_tables_hold_the_hand_calculation(tmp_path, no_figures):
+    fx.write_results(tmp_path, cases.hand_model(discount=0.5, start=cases.START).solve())
+    rows = Page(tmp_path).rows
+    assert ["all paths", "4.8", "3", "3", "3", "15", "21"] in rows
+    assert ["gas", "2.4"] in rows and ["balance", "2.4"] in rows and ["total", "4.8"] in rows
+    stages = pd.read_csv(tmp_path / "stages.csv").set_index(["path", "stage"])
+    assert stages.loc[2, "gas.injection"].tolist() == pytest.approx([2, 0], abs=1e-6)
+    assert stages.loc[2, "time"].tolist() == ["2030-03-31 01:00:00", "2030-03-31 03:00:00"]
+    assert stages.loc[2, "time_utc"].tolist() == ["2030-03-31 00:00:00", "2030-03-31 01:00:00"]
+    paths = pd.read_csv(tmp_path / "paths.csv")
+    assert paths["total_cost"] @ paths["probability"] == pytest.approx(4.8)
+    wind = pd.read_csv(tmp_path / "statistics.csv").query("variable == 'wind'").iloc[0]
+    assert wind["mean":].tolist() == pytest.approx([3.7, 1, 1, 3, 6, 6])
+
+
+def test_costs_that_keep_left_out_are_still_in_the_total(tmp_path, no_figures):
+    fx.write_results(tmp_path, cases.hand_model().solve(keep="gas.cost"))
+    assert ["everything else", "3.2"] in Page(tmp_path).rows
+
+
+def test_a_simulation_with_its_policy_shows_the_bounds_and_their_kind(tmp_path, no_figures):
+    policy = cases.policy()
+    fx.write_results(tmp_path, policy.simulate(20, keep="shed"), policy=policy)
+    page = Page(tmp_path)
+    facts = {row[0]: row[1] for row in page.rows}
+    assert float(facts["lower bound"]) == pytest.approx(policy.model.solve(policy.risk).objective)
+    assert "(exact" in facts["upper bound"] and "standard error" in page.texts
+
+
+def test_a_policy_alone_has_a_report(tmp_path):
+    written = fx.write_results(tmp_path, policy=cases.policy())
+    assert [path.name for path in written] == ["report.html", "convergence.csv"]
+    assert "upper bound (exact)" in Page(tmp_path).drawn()
+    assert pd.read_csv(written[1])["lower_bound"].iloc[-1] == pytest.approx(
+        cases.policy().lower_bound
+    )
+
+
+def test_a_backtest_shows_its_intervals(tmp_path, no_figures):
+    results = cases.backtested()
+    fx.write_results(tmp_path, results)
+    own = results.sel(policy="myopic", metric="mean_cost")
+    metrics, differences, _ = (row for row in Page(tmp_path).rows if row[0] == "myopic")
+    assert metrics[1:3] == [f"{own['estimate']:.4g}", f"{own['lower']:.4g} to {own['upper']:.4g}"]
+    assert differences[1] == f"{own['difference']:.4g}"
+    summary = pd.read_csv(tmp_path / "summary.csv").set_index(["policy", "metric"])
+    assert summary.loc[("myopic", "mean_cost"), "upper"] == pytest.approx(float(own["upper"]))
+    assert pd.read_csv(tmp_path / "paths.csv")["day"][0] == "2030-01-01"
+
+
+@pytest.mark.parametrize("dimension", ["bus", "value", "mean", "member"])
+def test_vectors_have_a_row_for_each_member(dimension):
+    rows = csv_tables(cases.grid().rename(bus=dimension))["members.csv"].rows
+    assert list(rows) == ["path", "stage", "variable", "member", "value"]
+    value = rows.set_index(["variable", "member"])["value"].sort_index()
+    assert value["flow", "link"].tolist() == pytest.approx([3] * 8)
+    assert value["shed", "south"].tolist() == pytest.approx([1] * 8)
+
+
+@pytest.mark.parametrize(("limit", "count"), [(7, 6), (1, 1)])
+def test_a_table_that_a_spreadsheet_cannot_hold_is_cut_and_says_so(monkeypatch, limit, count):
+    monkeypatch.setattr(tables, "MAX_ROWS", limit)
+    found = csv_tables(cases.hand())
+    assert "stages.csv" not in found and "only the first" in found["stages-partial.csv"].contents
+    assert len(found["stages-partial.csv"].rows) == count
+    assert all(len(table.rows) <= limit for table in found.values())

@@ -153,6 +153,20 @@ def test_costs_is_the_weighted_distribution(ax):
     assert [y[x < limit].max() for limit in (5, 17, 29)] == pytest.approx([0.81, 0.99, 1])
 
 
+def test_a_solvers_noise_is_not_magnified(ax):
+    flat = cases.hand()[["cost", "total_cost"]] * 1e-10 + 5
+    assert fx.plot.costs(flat, ax=ax).get_xlim() == pytest.approx((4.75, 5.25))
+    ax.clear()
+    assert fx.plot.fan(flat - 5, "cost", ax=ax).get_ylim() == pytest.approx((-1, 1))
+
+
+def test_a_tree_with_large_costs_stays_readable(pyplot):
+    wind, balance = fx.Independent(wind=[0, 3e4]), cases.balance(demand=4e4, shed_cost=1e3)
+    ax = fx.plot.tree(cases.hand_model(stages=5, balance=balance, uncertainty=wind).solve())
+    assert ax.texts[0].get_text() == "1.25e8"
+    assert_readable(ax)
+
+
 def test_costs_has_a_curve_for_each_policy(ax):
     assert_readable(fx.plot.costs(cases.compared(), ax=ax))
     assert [label.split(":")[0] for label in legend(ax)] == ["_neutral", "<b>"]

@@ -55,6 +55,7 @@ def finish(ax: "Axes", title: str, x: str, y: str, entries: Sequence[tuple[Any, 
     ax.set(xlabel=x, ylabel=y, axisbelow=True)
     ax.grid(color="#e6e6e6", linewidth=0.6)
     ax.spines[["top", "right"]].set_visible(False)
+    hide_noise(ax, "y")
     if entries:
         legend = ax.legend(
             [handle for handle, _ in entries],
@@ -70,6 +71,14 @@ def finish(ax: "Axes", title: str, x: str, y: str, entries: Sequence[tuple[Any, 
         for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
             text.set_text(label)  # afterwards, as a legend may drop a label that starts with "_"
     return ax
+
+
+def hide_noise(ax: "Axes", axis: str) -> None:
+    """Widen an axis whose values differ only by a solver's tolerance, which it would magnify."""
+    low, high = ax.get_xlim() if axis == "x" else ax.get_ylim()
+    if abs(high - low) < 1e-6 * abs(high) + 1e-7:
+        margin = 0.05 * abs(high) if abs(high) > 1e-6 else 1.0
+        ax.set(**{f"{axis}lim": (low - margin, high + margin)})
 
 
 def whole_ticks(ax: "Axes") -> None:

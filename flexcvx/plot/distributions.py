@@ -57,6 +57,7 @@ def costs(results: xr.Dataset | Mapping[Any, xr.Dataset], *, ax: "Axes | None" =
         name = f"{plain(label, 28)}: " if label else ""
         entries.append((line, f"{name}mean {canvas.number(mean)}"))
     ax.set_ylim(-0.02, 1.02)
+    canvas.hide_noise(ax, "x")
     ax.locator_params(axis="x", nbins=6)
     y_label = "probability of this cost or less"
     return canvas.finish(ax, "Distribution of the total cost", "total cost", y_label, entries)

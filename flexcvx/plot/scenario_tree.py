@@ -144,6 +144,13 @@ def _edge(ax: "Axes", column: int, start: float, end: float, chance: float) -> N
 
 def _box(ax: "Axes", x: float, y: float, value: float | None, fill: Floats) -> None:
     ink = "black" if fill[:3] @ (0.3, 0.59, 0.11) > 0.5 else "white"
-    text = "    " if value is None else canvas.number(round(value, 6))
+    text = "    " if value is None else _short(value)
     frame = {"boxstyle": "round,pad=0.22", "facecolor": fill, "edgecolor": "#444444", "lw": 0.5}
     ax.text(x, y, text, ha="center", va="center", size=7.5, color=ink, bbox=frame)
+
+
+def _short(value: float) -> str:
+    """A number that fits between two columns."""
+    return (
+        f"{value:.4g}".replace("e+0", "e") if abs(value) >= 1e6 else canvas.number(round(value, 6))
+    )

@@ -236,9 +236,7 @@ class BatchSimplex:
     ) -> Solutions:
         """Recompute each answer from its basis alone, check it, and remember the basis."""
         program, form, free = self._program, self._form, self._free
-        found = Solutions.empty(
-            len(points), program.columns, len(program.couplings), program.incoming
-        )
+        found = Solutions.empty(len(points), program)
         found.status[:] = status
         solved = (status == Status.OPTIMAL).nonzero()[0]
         if not solved.size:
@@ -275,6 +273,7 @@ class BatchSimplex:
             columns[:, -1],
             -gradient[:, shifts],
             gradient[:, : program.incoming],
+            gradient[:, shifts.stop : -1] + program.offset.full_slope(),
         )
         popular = np.argsort(-np.bincount(which), kind="stable")
         new = Bases(keys, rows[first], inverse, bound)

@@ -15,6 +15,7 @@ _STATUS = {
 }
 _CUTS_PER_ROUND = 6
 _ROUNDS = 500
+_NEGLIGIBLE_ERROR = 0.25  # of a stage's cost, over the square of the tangents' density
 _PURGE_EVERY = 40  # solves
 
 
@@ -44,6 +45,7 @@ class HighsStage:
             ("dual_feasibility_tolerance", 1e-9),
             ("small_matrix_value", 1e-12),
             ("simplex_scale_strategy", 0),  # the compiler has scaled the stage
+            ("simplex_dual_edge_weight_strategy", 0),  # steepest edge costs more than it saves
             ("simplex_iteration_limit", 20_000 + 50 * program.columns),
         ):
             _checked(highs.setOptionValue(option, value))
@@ -108,9 +110,10 @@ class HighsStage:
             _checked(
                 highs.changeRowsBounds(len(level), self._moving_rows, level, level + self._ceiling)
             )
+        self._cost = program.cost(row)[0]
         if program.cost.varies:
             index = program.cost.index
-            cost = program.cost(row)[0, index]
+            cost = self._cost[index]
             _checked(highs.changeColsCost(len(index), index.astype(np.int32), cost))
         if program.rows.coefficient.varies:
             rows, values = program.rows, program.rows.coefficient(row)[0]
@@ -148,6 +151,9 @@ class HighsStage:
                 slope, intercept = tangents(columns[argument], exponent, density)
                 gap = slope * columns[argument] + intercept - columns[value]
                 short = (gap > 1e-8 * (1 + np.abs(intercept))).nonzero()[0]
+                errors = gap[short] * self._cost[value[short]]
+                allowed = _NEGLIGIBLE_ERROR * abs(columns[:-1] @ self._cost) / density**2
+                short = short[errors > allowed / len(value)] if errors.sum() > allowed else cuts[:0]
                 if np.array_equal(slope[short], added):  # loaded already, and met to tolerance
                     short = short[:0]
                 added = slope[short]

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from flexcvx.checks import Floats, Ints
+from flexcvx.compiler import Program
+from flexcvx.compiler.transform import feature_count
 
 FEASIBILITY = 1e-9  # by how much a scaled row may be violated
 
@@ -53,16 +55,18 @@ class Solutions(NamedTuple):
     future: Floats
     duals: Floats  # of the couplings
     slopes: Floats  # of the value in the incoming state
+    tilts: Floats  # of the value in the features, through bounds and constants alone
 
     @classmethod
-    def empty(cls, count: int, columns: int, couplings: int, states: int) -> "Solutions":
+    def empty(cls, count: int, program: Program) -> "Solutions":
         return cls(
             np.full(count, Status.FAILED, np.intp),
             np.zeros(count),
-            np.zeros((count, columns)),
+            np.zeros((count, program.columns)),
             np.zeros(count),
-            np.zeros((count, couplings)),
-            np.zeros((count, states)),
+            np.zeros((count, len(program.couplings))),
+            np.zeros((count, program.incoming)),
+            np.zeros((count, feature_count(program))),
         )
 
     def take(self, rows: Ints) -> "Solutions":

@@ -44,6 +44,16 @@ class _Single:
         return self._clarabel.solve(state, features)
 
 
+def _tilt(program: Program, point: Point) -> Floats:
+    lower, upper, constant = program.lower, program.upper, program.rows.constant
+    return (
+        program.offset.slope.sum(axis=0)
+        + np.maximum(point.column_duals[lower.index], 0) @ lower.slope
+        + np.minimum(point.column_duals[upper.index], 0) @ upper.slope
+        - point.row_duals[constant.index] @ constant.slope
+    )
+
+
 def solve_once(
     program: Program, state: Floats, features: Floats, future: Future | None = None
 ) -> Point:
@@ -84,9 +94,7 @@ class StageSolver:
             self._tick(count)
             found = self._batch.solve(states, features, outcomes, density)
         else:
-            found = Solutions.empty(
-                count, program.columns, len(program.couplings), program.incoming
-            )
+            found = Solutions.empty(count, program)
             for rows in np.array_split(np.arange(count), -(-count // step) or 1):
                 if self._batch and rows.size:
                     self._tick(len(rows))
@@ -106,6 +114,7 @@ class StageSolver:
                 found.columns[row] = point.columns[:-1]
                 found.duals[row] = point.row_duals[program.couplings]
                 found.slopes[row] = point.column_duals[: program.incoming]
+                found.tilts[row] = _tilt(program, point)
         found.columns[:] = program.settled(found.columns, features)
         return found
 

@@ -19,7 +19,8 @@ from flexcvx.results import Decisions, Layout, tree_dataset
 from flexcvx.results.solution import worst_case
 from flexcvx.risk import RiskMeasure
 from flexcvx.sddp import simulation
-from flexcvx.sddp.passes import follow, iterate
+from flexcvx.sddp.explorer import Explorer
+from flexcvx.sddp.passes import follow
 from flexcvx.sddp.rounds import Rounds
 from flexcvx.sddp.training import BOUND_KINDS, Progress, Trainer, Training
 from flexcvx.sddp.tree_bound import walk_tree
@@ -134,6 +135,7 @@ class Policy:
             check_writable("checkpoint", checkpoint)
         watch, saved_at = Watch(time_limit), 0.0
         crew = Crew(workers, (self._problem, self._risks))
+        explorer = Explorer(self._problem, self.iterations if self._training.history else 0)
 
         def report(state: Progress) -> None:
             nonlocal saved_at
@@ -152,7 +154,7 @@ class Policy:
                 gap=gap,
                 upper_bound=upper_bound,
                 seed=seed,
-                sampler=Rounds(crew, watch) if crew.is_remote else iterate,
+                sampler=Rounds(crew, watch, explorer) if crew.is_remote else explorer,
             )
             trainer.run(iterations, report)
             if checkpoint is not None:

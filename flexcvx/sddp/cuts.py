@@ -76,15 +76,16 @@ class Pool(Future):
         rows = self.rows[self.rows[:, -2] == 0]
         return (states @ rows[:, :-2].T + rows[:, -1] < -margin).any(axis=1)
 
-    def add(self, points: Floats, values: Floats, slopes: Floats) -> int:
-        """Add the cuts that raise the bound at their own point, and say how many did."""
-        better = values > self.value(points) + 1e-9 + 1e-11 * np.abs(values)
+    def add(self, points: Floats, values: Floats, slopes: Floats) -> Floats:
+        """Add the cuts that raise the bound at their own point, and say by how much."""
+        rises = values - self.value(points)
+        better = rises > 1e-9 + 1e-11 * np.abs(values)
         if not better.any():
-            return 0
+            return rises[better]
         points, values, slopes = points[better], values[better], slopes[better]
         intercepts = values - np.einsum("ij,ij->i", points, slopes)
         self._merge(np.column_stack([-slopes, np.ones(len(values)), -intercepts]), points)
-        return len(values)
+        return rises[better]
 
     def _merge(self, rows: Floats, points: Floats) -> None:
         """Add cuts, and points at which one of them is the highest cut."""

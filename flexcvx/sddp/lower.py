@@ -63,6 +63,12 @@ class Children(NamedTuple):
     which: Ints  # for each child, its row in `states` and `outcomes`
 
 
+class Cutting(NamedTuple):
+    added: int
+    rise: float  # of the bound at the trial points, in all
+    weights: Floats  # the worst-case probability of each outcome
+
+
 class LowerModel:
     """A policy at work: each stage with cuts that bound its future from below."""
 
@@ -79,8 +85,6 @@ class LowerModel:
         self.problem, self.risks, self.pools = problem, risks, pools
         self.density, self.tick, self._batched = density, tick, batched
         self._solvers: dict[int, StageSolver] = {}
-        # For each stage, how much of the recent worst-case weight each outcome had.
-        self.emphasis = [np.ones(len(layer.values)) for layer in problem.graph.layers]
 
     def solve(
         self, stage: int, states: Floats, outcomes: Ints, values: Floats | None = None
@@ -152,22 +156,28 @@ class LowerModel:
         """Cut the future that starts at `stage` at each state, and say how many cuts that made."""
         states, contexts = self.shared(stage, states, contexts)
         children = self.children(stage, states, contexts)
-        level, found = children.level, self.solve_children(stage, children)
+        found = self.solve_children(stage, children)
+        return self.cut(stage, states, contexts, children.level, found).added
+
+    def cut(
+        self, stage: int, states: Floats, contexts: Ints, level: Expansion, found: Solutions
+    ) -> Cutting:
+        """Add a cut at each state, from lower values and slopes of the outcomes that follow it."""
         dead = self.learn_dead_ends(stage, states, contexts, level, found)
-        layer = self.problem.graph.layers[stage]
-        weights = worst_case(self.risks[stage], layer, level, found.value)
+        weights = worst_case(
+            self.risks[stage], self.problem.graph.layers[stage], level, found.value
+        )
         starts = np.searchsorted(level.parent, np.arange(len(states)))
         values = np.add.reduceat(weights * found.value, starts)
         slopes = np.add.reduceat(weights[:, None] * found.slopes, starts)
-        mass, nominal = (
-            np.bincount(level.outcome, p, len(layer.values)) for p in (weights, level.probability)
-        )
-        self.emphasis[stage] = (mass + nominal + 1e-12) / (2 * nominal + 1e-12)
-        alive, added = np.flatnonzero(~dead), int(dead.sum())
+        alive, rises = np.flatnonzero(~dead), [np.zeros(0)]
         for context, rows in grouped(contexts[alive]):
             rows = alive[rows]
-            added += self.pools[stage - 1][context].add(states[rows], values[rows], slopes[rows])
-        return added
+            rises.append(
+                self.pools[stage - 1][context].add(states[rows], values[rows], slopes[rows])
+            )
+        risen = np.concatenate(rises)
+        return Cutting(int(dead.sum()) + len(risen), float(risen.sum()), weights)
 
     def learn_dead_ends(
         self, stage: int, states: Floats, contexts: Ints, level: Expansion, found: Solutions

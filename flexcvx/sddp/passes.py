@@ -1,4 +1,4 @@
-"""Following the policy forward along paths, and cutting backward at the states that it visits."""
+"""Following the policy forward along paths, and choosing those paths."""
 
 from collections.abc import Callable, Sequence
 
@@ -101,20 +101,3 @@ def choose(parent: Ints, scores: Floats, parents: Ints, uniform: Floats) -> Ints
     running = np.cumsum(scores / np.bincount(parent, scores)[parent])
     low, high = (np.searchsorted(parent, parents, side) for side in ("left", "right"))
     return np.clip(np.searchsorted(running, parents + uniform), low, high - 1)
-
-
-def iterate(model: LowerModel, paths: int, rng: np.random.Generator) -> None:
-    """One forward and one backward pass. Outcomes that the measure stresses are drawn more."""
-    layers = model.problem.graph.layers
-    uniform = stratified(rng, paths, len(layers))
-    outcomes, contexts = np.empty((paths, len(layers)), np.intp), [np.zeros(paths, np.intp)]
-    for stage, layer in enumerate(layers):
-        level = layer.expand(contexts[-1])
-        scores = level.probability * model.emphasis[stage][level.outcome]
-        outcomes[:, stage] = level.outcome[
-            choose(level.parent, scores, np.arange(paths), uniform[:, stage])
-        ]
-        contexts.append(layer.context[outcomes[:, stage]])
-    states, _ = follow(model, outcomes[:, :-1])
-    for stage in range(len(layers) - 1, 0, -1):
-        model.refine(stage, states[stage], contexts[stage])

@@ -6,13 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flexcvx.checks import Floats
 from flexcvx.compiler import Problem
 from flexcvx.parallel import Crew
 from flexcvx.risk import RiskMeasure
 from flexcvx.sddp.cuts import News
+from flexcvx.sddp.explorer import Explorer
 from flexcvx.sddp.lower import LowerModel, Pools, snapshot
-from flexcvx.sddp.passes import iterate
 from flexcvx.sddp.watch import Stopped, Watch
 
 _SINGLE_PATHS = 3  # a round of one-path iterations takes several, to be worth the round trip
@@ -21,7 +20,7 @@ _SINGLE_PATHS = 3  # a round of one-path iterations takes several, to be worth t
 class _Task(NamedTuple):
     pools: Pools
     density: int
-    emphasis: list[Floats]
+    explorer: Explorer
     paths: int
     seed: int
     seconds: float
@@ -29,7 +28,7 @@ class _Task(NamedTuple):
 
 class _Outcome(NamedTuple):
     news: list[list[News]]
-    emphasis: list[Floats]
+    explorer: Explorer
     solves: int
 
 
@@ -38,34 +37,33 @@ def _work(shared: tuple[Problem, Sequence[RiskMeasure]], task: _Task) -> _Outcom
     watch, rng = Watch(task.seconds), np.random.default_rng(task.seed)
     watch.armed = True
     model = LowerModel(*shared, snapshot(task.pools), task.density, watch.tick)
-    model.emphasis = task.emphasis
     with suppress(Stopped):
         for _ in range(_SINGLE_PATHS if task.paths == 1 else 1):
-            iterate(model, task.paths, rng)
+            task.explorer(model, task.paths, rng)
     news = [
         [pool.since(old) for pool, old in zip(now, before, strict=True)]
         for now, before in zip(model.pools, task.pools, strict=True)
     ]
-    return _Outcome(news, model.emphasis, watch.solves)
+    return _Outcome(news, task.explorer, watch.solves)
 
 
 class Rounds:
-    """Takes the place of `iterate`. The crew shares the problem and its risk measures."""
+    """Runs an `Explorer` on each worker. The crew shares the problem and its risk measures."""
 
-    def __init__(self, crew: Crew, watch: Watch) -> None:
-        self._crew, self._watch = crew, watch
+    def __init__(self, crew: Crew, watch: Watch, explorer: Explorer) -> None:
+        self._crew, self._watch, self._explorer = crew, watch, explorer
 
     def __call__(self, model: LowerModel, paths: int, rng: np.random.Generator) -> None:
         watch, pools = self._watch, snapshot(model.pools)
         seconds = watch.time_limit - watch.seconds if watch.armed else np.inf
         seeds = rng.integers(2**63, size=self._crew.size).tolist()
         tasks = [
-            _Task(pools, model.density, model.emphasis, paths, seed, seconds) for seed in seeds
+            _Task(pools, model.density, self._explorer, paths, seed, seconds) for seed in seeds
         ]
         for outcome in self._crew.map(_work, tasks):
             for stage, news in zip(model.pools, outcome.news, strict=True):
                 for pool, new in zip(stage, news, strict=True):
                     pool.absorb(new)
-            model.emphasis = outcome.emphasis
+            self._explorer = outcome.explorer
             watch.solves += outcome.solves
         watch.tick(0)

@@ -14,7 +14,6 @@ from flexcvx.errors import InputError, SolveError
 from flexcvx.risk import RiskMeasure, is_neutral
 from flexcvx.sddp.inner_bound import MAX_STATES, InnerBound
 from flexcvx.sddp.lower import LowerModel, Pools
-from flexcvx.sddp.passes import iterate
 from flexcvx.sddp.sampled_bound import SampledBound
 from flexcvx.sddp.tree_bound import TreeBound
 from flexcvx.sddp.watch import Stopped, Watch
@@ -101,7 +100,7 @@ class Trainer:
         gap: float,
         upper_bound: str,
         seed: int,
-        sampler: Sampler = iterate,
+        sampler: Sampler,
     ) -> None:
         self._training, self._watch, self._gap, self._sampler = training, watch, gap, sampler
         wanted = 2 ** math.ceil(math.log2(max(gap, 1e-12)) / -2)  # tangents err by a tenth of it

@@ -20,6 +20,7 @@ SAMPLE_OPTIMUM = 0.75 * 14 + 0.25 * 10
 # Everything demanded is shed at a price of 1, so costs show the profile.
 SHED = "[balance]\nshed_cost = 1\nspill_cost = 0\n"
 BATTERY = '[units.b]\nkind = "storage"\ncapacity = 5\ncharge_limit = 9\ndischarge_limit = 9\n'
+BATTERY += "throughput_cost = 0.5\n"
 WIND = '[uncertainty]\nkind = "independent"\nvalues.wind = [1, 3]\n'
 
 
@@ -49,6 +50,7 @@ def test_the_sample_of_format_1():
     [
         lambda text: text.encode("utf-8-sig"),
         lambda text: text.encode("utf-16"),
+        lambda text: text.replace('"independent"', '"Independent"').encode(),
         lambda text: codecs.BOM_UTF16_BE + text.encode("utf-16-be"),
         lambda text: text.encode("utf-16-le"),
         lambda text: text.encode("cp1252"),
@@ -132,22 +134,30 @@ def test_files_are_aligned_by_time_and_averaged_to_the_step(read, tmp_path, cloc
     assert demand(read(f'stages = 2\n{clock}\n{SHED}demand = {{ csv = "a.csv" }}')) == expected
 
 
+def test_a_weekly_file_suits_weekly_stages(read, tmp_path):
+    (tmp_path / "a.csv").write_text("week,MW\n2030-01-07,1\n2030-01-14,2\n2030-01-21,3\n")
+    clock = "stages = 2\nstep_hours = 168\nstart = 2030-01-14"
+    assert demand(read(f'{clock}\n{SHED}demand = {{ csv = "a.csv" }}')) == [2, 3]
+
+
 def test_a_file_is_by_stage_even_in_a_fleet_of_as_many_members(read, tmp_path):
     (tmp_path / "a.csv").write_text("MWh\n1\n2\n")
-    fleet = 'members = ["x", "y"]\nrequired = { csv = "a.csv" }\nthroughput_cost = 1\n'
+    fleet = 'members = ["x", "y"]\nrequired = { csv = "a.csv" }'
     energy = read(f"stages = 2\n{SHED}{BATTERY}{fleet}").solve()["b.energy"]
     assert energy.isel(path=0, stage=-1).to_numpy() == pytest.approx([2, 2], abs=1e-5)
 
 
 def test_a_fleet_has_a_value_for_each_member(read):
     fleet = 'members = ["x", "y"]\nrequired = { each = [2, 4] }\ninitial_energy = { each = [2, 1] }'
-    assert optimum(read(f"stages = 2\n{SHED}{BATTERY}{fleet}")) == pytest.approx(3, rel=1e-6)
+    assert optimum(read(f"stages = 2\n{SHED}{BATTERY}{fleet}")) == pytest.approx(3 * 1.5, rel=1e-6)
 
 
 @pytest.mark.parametrize("state", ['"b.energy"', "b.energy"])
 def test_terminal_and_initial_states_quoted_or_not(read, state):
     ends = f"[terminal.{state}]\nprice = 3\n[initial]\n{state} = 1"
-    assert optimum(read(f"stages = 1\n{SHED}{BATTERY}{ends}")) == pytest.approx(4 - 15, rel=1e-6)
+    assert optimum(read(f"stages = 1\n{SHED}{BATTERY}{ends}")) == pytest.approx(
+        4 * 1.5 - 15, rel=1e-6
+    )
 
 
 def test_the_day_ahead_scenario_is_a_newsvendor():

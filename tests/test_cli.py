@@ -155,10 +155,20 @@ def test_bad_input_is_refused_and_nothing_is_touched(line, message):
     assert Path("case.toml").read_bytes() == before
 
 
+def test_the_bounds_outlive_a_failure_to_write_results():
+    errors = run("solve case.toml --out out --paths 1000000000000", status=2).stderr
+    assert "lower bound  13" in errors
+    assert "error: --paths: " in errors
+
+
 def test_save_overwrites_only_a_policy():
     Path("history.csv").write_text("1\n2\n")
     assert "is not a policy" in run("solve case.toml --save history.csv", status=2).stderr
     assert Path("history.csv").read_text() == "1\n2\n"
+
+
+def test_a_name_that_the_system_refuses_is_bad_input():
+    assert run("solve case.toml --save", "x" * 300, status=2).stderr.startswith("error: ")
 
 
 def test_a_scheduler_needs_the_extra(monkeypatch):

@@ -34,6 +34,11 @@ class _Group(click.Group):
             except FlexcvxError as error:
                 note(f"error: {error}")
                 ctx.exit(BAD_INPUT if isinstance(error, InputError) else FAILED)
+            except BrokenPipeError:
+                raise  # click ends quietly when the reader has gone
+            except OSError as error:
+                note(f"error: {error}")
+                ctx.exit(BAD_INPUT if error.filename else FAILED)
             except MemoryError:
                 note("error: out of memory; use fewer stages, outcomes or paths, or --keep")
                 ctx.exit(FAILED)

@@ -1,6 +1,8 @@
 """`flexcvx solve`."""
 
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -8,12 +10,12 @@ import click
 
 from flexcvx.cli import options
 from flexcvx.cli.bounds import Bounds
-from flexcvx.cli.output import Display, displaying, number, say_facts, say_json
+from flexcvx.cli.output import Display, displaying, note, number, say_facts, say_json
 from flexcvx.cli.subject import Subject
-from flexcvx.errors import InputError
+from flexcvx.errors import FlexcvxError, InputError
 from flexcvx.files import check_writable
 from flexcvx.model import Model, Policy
-from flexcvx.risk import RiskMeasure
+from flexcvx.model.display import as_text
 from flexcvx.sddp.training import BOUND_KINDS, Progress
 
 EXACT_NODES = 10_000
@@ -153,8 +155,6 @@ def _exact(subject: Subject, display: Display, flags: dict[str, Any]) -> Report:
         "nodes": int(model.tree_size),
         "seconds": subject.seconds,
     }
-    if flags["out"]:
-        subject.write(display, flags["out"], results)
     facts = {
         "method": f"exact, over {model.tree_size:,.0f} nodes",
         "risk": attrs["risk"],
@@ -162,6 +162,9 @@ def _exact(subject: Subject, display: Display, flags: dict[str, Any]) -> Report:
         "objective": number(answer["objective"]) + " (a maximum)" * (subject.sign < 0),
         "upper bound": "exact: the objective is the optimum",
     }
+    if flags["out"]:
+        with _shown_on_failure(subject, facts):
+            subject.write(display, flags["out"], results)
     return answer, facts
 
 
@@ -177,21 +180,38 @@ def _sddp(subject: Subject, display: Display, flags: dict[str, Any]) -> Report:
     with options.crew(flags["workers"], flags["scheduler"]) as workers:
         display.show("training; Ctrl-C stops it and keeps the policy")
         policy = _train(subject, flags, progress=progress, workers=workers)
-        seconds = subject.seconds
+        answer, facts = _training_report(policy, subject)
         if flags["out"]:
             display.show(f"simulating {flags['paths']:,} paths")
-            results = policy.simulate(
-                flags["paths"], seed=flags["seed"], keep=flags["keep"] or None, workers=workers
-            )
-            subject.write(display, flags["out"], results, policy)
-    bounds, risk = _bounds(policy, subject), describe(policy.risk)
+            with _shown_on_failure(subject, facts):
+                results = policy.simulate(
+                    flags["paths"], seed=flags["seed"], keep=flags["keep"] or None, workers=workers
+                )
+                subject.write(display, flags["out"], results, policy)
+    return answer | {"history": list(history.values())}, facts
+
+
+@contextmanager
+def _shown_on_failure(subject: Subject, facts: dict[str, str]) -> Iterator[None]:
+    """A long solve's answer must not go down with a failure to write its results."""
+    try:
+        yield
+    except (FlexcvxError, MemoryError, KeyboardInterrupt):
+        note(as_text(str(subject.path), facts))
+        raise
+
+
+def _training_report(policy: Policy, subject: Subject) -> Report:
+    bounds, risk = (
+        _bounds(policy, subject),
+        subject.model._describe(subject.model._risks(policy.risk)),
+    )
     answer = {
         "status": policy.status,
         "risk": risk,
         **bounds.as_json(),
-        "seconds": seconds,
+        "seconds": subject.seconds,
         "iterations": policy.iterations,
-        "history": list(history.values()),
     }
     status = _STATUSES.get(policy.status, policy.status)
     facts = {
@@ -217,7 +237,3 @@ def _train(subject: Subject, flags: dict[str, Any], **training: Any) -> Policy:
 def _bounds(state: Policy | Progress, subject: Subject) -> Bounds:
     kind = state.upper_bound_kind
     return Bounds(state.lower_bound, state.upper_bound, kind, state.gap, subject.sign)
-
-
-def describe(risk: RiskMeasure | tuple[RiskMeasure, ...]) -> str:
-    return "; ".join(map(str, risk)) if isinstance(risk, tuple) else str(risk)

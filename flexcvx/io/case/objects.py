@@ -29,6 +29,9 @@ from flexcvx.units import (
 
 Built = TypeVar("Built")
 
+_FORMS = ("random", "csv", "each")
+_MAX_MEMBER_STAGES = 10_000_000
+
 UNITS: dict[str, type[Unit]] = {
     "conventional": Conventional,
     "deferrable": DeferrableLoad,
@@ -66,7 +69,7 @@ def _value(key: str, value: Any, field: dataclasses.Field[Any], sources: Sources
         given = table(key, value, "{ cold = 1, warm = 1, exponent = 2 }")
         return read_object(key, given, Discomfort, sources)
     if field.name == "members":
-        return _members(key, value)
+        return _members(key, value, sources.stages)
     if choices and all(isinstance(choice, str) for choice in choices):
         if text(key, value) not in choices:
             raise checks.unknown(key, field.name, value, choices)
@@ -93,9 +96,6 @@ def _profile(key: str, value: Any, sources: Sources) -> Any:
     raise InputError(f"{key}: the table needs one of the keys {', '.join(_FORMS)}; add it")
 
 
-_FORMS = ("random", "csv", "each")
-
-
 def fixed(key: str, value: Any) -> Any:
     """A number, or one for each member."""
     if not isinstance(value, dict):
@@ -114,9 +114,15 @@ def _regular(key: str, value: Any) -> Any:
     return array if array.ndim or key.endswith(".each") else float(array)
 
 
-def _members(key: str, value: Any) -> Any:
+def _members(key: str, value: Any, stages: int) -> Any:
     labels = value if isinstance(value, list) else [value]
     whole = all(type(label) is int for label in labels)
     if not whole and not (labels is value and all(isinstance(label, str) for label in labels)):
         raise InputError(f"{key}: expected a count or a list of names, but got {shown(value)}")
+    count = len(value) if labels is value else value
+    if count * stages > _MAX_MEMBER_STAGES:
+        raise InputError(
+            f"{key}: {count:,} members over {stages:,} stages are too many; keep their product "
+            f"within {_MAX_MEMBER_STAGES:,}"
+        )
     return value

@@ -10,6 +10,7 @@ import pandas as pd
 
 from flexcvx import checks
 from flexcvx.errors import InputError
+from flexcvx.fit.steps import HOUR, time_step
 from flexcvx.io.case.tables import Table, check_keys, numbers, reworded, shown, text
 from flexcvx.io.series import read_column, read_history
 from flexcvx.io.series.gaps import resample
@@ -17,6 +18,7 @@ from flexcvx.io.series.reader import Options
 from flexcvx.io.series.zones import named_zone
 from flexcvx.model.model import MAX_STAGES
 
+_YEARS = (1700, 2250)  # which time stamps in nanoseconds can hold
 # The step is always the model's.
 OPTIONS = [field.name for field in dataclasses.fields(Options) if field.name != "step_hours"]
 
@@ -37,6 +39,11 @@ class Sources:
         hours = checks.positive("step_hours", numbers("step_hours", document.get("step_hours", 1)))
         zone = text("timezone", document["timezone"]) if "timezone" in document else None
         start = _start(document["start"]) if "start" in document else None
+        if start is not None and not _YEARS[0] <= start.year <= _YEARS[1] - stages * hours / 8760:
+            raise InputError(
+                f"start: the stages must lie between the years {_YEARS[0]} and {_YEARS[1]}; check "
+                "it, and step_hours"
+            )
         if zone is not None:
             start = _in_zone(start, zone)
         elif start is not None and start.tz is not None:
@@ -64,7 +71,7 @@ class Sources:
     def _at_step(self, path: Path, series: pd.Series) -> pd.Series:
         if not isinstance(series.index, pd.DatetimeIndex):
             return series.rename_axis("stage")  # never one value for each member
-        if len(series) < 2:
+        if len(series) < 2 or time_step(str(path), series.index) / HOUR == self.step_hours:
             return series
         return resample(str(path), series.to_frame(), self.step_hours).iloc[:, 0]
 

@@ -1,5 +1,6 @@
 """Checks on TOML's tables and values, with errors that give the full key."""
 
+import math
 import re
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
@@ -10,6 +11,7 @@ from flexcvx.errors import FlexcvxError, InputError
 
 Table = dict[str, Any]
 
+_LARGEST = 1e100
 _MAX_NESTING = 3  # a matrix for each stage
 
 
@@ -38,7 +40,7 @@ def take_kind(key: str, given: Table, kinds: Collection[str]) -> str:
     """Remove the table's `kind`, and return it."""
     if "kind" not in given:
         raise InputError(f"{key}.kind: is missing; give one of {', '.join(kinds)}")
-    kind = text(f"{key}.kind", given.pop("kind"))
+    kind = text(f"{key}.kind", given.pop("kind")).strip().lower()
     if kind not in kinds:
         raise checks.unknown(f"{key}.kind", "kind", kind, kinds)
     return kind
@@ -63,6 +65,8 @@ def numbers(key: str, value: Any, depth: int = 0) -> Any:
         raise InputError(f"{key}: expected a number, but got {shown(value)}; {remedy}")
     if isinstance(value, int) and abs(value) >= 2**63:
         raise InputError(f"{key}: has too many digits; write a large number as in 1e20")
+    if _LARGEST < abs(value) < math.inf:
+        raise InputError(f"{key}: {value:g} is too large to compute with; for no limit, write inf")
     return value
 
 

@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from flexcvx.errors import InputError
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.intp]
+# NumPy's stubs lose the element type in most operations, so these two are names for the reader.
+Floats = NDArray[Any]
+Ints = NDArray[Any]
 
 PROBABILITY_TOLERANCE = 1e-6
 

@@ -91,7 +91,7 @@ class Crew:
                 for future in futures:
                     future.cancel()
         raise SolveError(
-            f"worker processes died {_ATTEMPTS} times, perhaps for lack of memory; use fewer workers"
+            f"worker processes died {_ATTEMPTS} times, perhaps out of memory; use fewer workers"
         )
 
 

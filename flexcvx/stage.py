@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, get_args
+from typing import Any, NamedTuple, TypeAlias, get_args
 
 import cvxpy as cp
 import numpy as np
@@ -15,7 +15,7 @@ from flexcvx.declaration import Declaration, Declared, Input, NeedsNumbers, Role
 from flexcvx.errors import InputError
 from flexcvx.profiles import Fixed, Horizon, Profile, Random
 
-Labels = int | Sequence[Any] | pd.Index
+Labels: TypeAlias = int | Sequence[Any] | pd.Index
 
 _RESERVED = ("cost", "injection")
 

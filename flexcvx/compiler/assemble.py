@@ -36,7 +36,7 @@ def compile_problem(
     keys, laid_out, composed, keyed = Keys(), [], [], []
     for place, layer in enumerate(graph.layers):
         stage = place - lead
-        columns = Columns(parts, stage, *carried[place : place + 2], len(graph.names), keys)
+        columns = Columns(parts, stage, carried[place], carried[place + 1], len(graph.names), keys)
         weight = discount if stage >= 0 else 1.0
         made = compose(parts, stage, columns, max(1, len(horizon.buses)), weight, keys)
         features = columns.features(layer.values)

@@ -10,7 +10,8 @@ from flexcvx.checks import Floats, Ints
 from flexcvx.compiler.block import CONIC, EQUALITY, INEQUALITY, Block
 from flexcvx.compiler.columns import Columns, Keys
 from flexcvx.compiler.declare import Part
-from flexcvx.compiler.program import Affine, Names, Penalties, Program, Rows, Tag
+from flexcvx.compiler.program import Affine, Cone, Names, Penalties, Program, Rows, Tag
+from flexcvx.compiler.transform import NO_PENALTIES
 from flexcvx.errors import InputError
 
 
@@ -28,7 +29,8 @@ def compose(
     size, none = columns.features.size, np.zeros(0, np.intp)
     stacked = [Rows.fixed(sp.coo_array((0, 1)), np.zeros(0), size)]
     kinds, names, row_keys = [none], [Names((), none, none)], [none]
-    penalties, cones, height = [Penalties(none, none, np.zeros(0))], [], 0
+    penalties, height = [NO_PENALTIES], 0
+    cones: list[Cone] = []
     # Each is a list of (row of a block, the sum that it goes into).
     costs: list[tuple[int, int]] = []
     injections: list[tuple[int, int]] = []

@@ -17,10 +17,16 @@ from flexcvx.declaration import Input
 NONLINEAR = 2
 
 
+def _is_sparse(node: cp.Expression) -> bool:
+    return isinstance(node, cp.Constant) and sp.issparse(node.value)
+
+
 def evaluate(node: cp.Expression, leaf_value: Callable[[Leaf], Any]) -> Floats:
     """The value of an expression, given that of each variable and parameter."""
     if isinstance(node, Leaf):
         value = node.value if isinstance(node, cp.Constant) else leaf_value(node)
+    elif type(node) is MulExpression and _is_sparse(node.args[0]):
+        value = node.args[0].value @ evaluate(node.args[1], leaf_value)
     else:
         value = node.numeric([evaluate(arg, leaf_value) for arg in node.args])
     value = np.asarray(value.toarray() if sp.issparse(value) else value, dtype=float)
@@ -78,6 +84,8 @@ class Rewriter:
 
     def lift(self, node: cp.Expression) -> cp.Expression:
         """`node` with each part that has no variable as one parameter, never two in a product."""
+        if _is_sparse(node):
+            return node
         if not node.variables():
             if not node.parameters() and np.isfinite(data_value(node, 0, np.zeros(0))).all():
                 return node

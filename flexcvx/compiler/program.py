@@ -239,6 +239,12 @@ class Program:
     def linear_rows(self) -> int:
         return self.equalities + self.inequalities
 
+    @cached_property
+    def cone_leaders(self) -> Ints:
+        """For each row, the first row of its cone; a linear row leads itself."""
+        sizes = np.array([1] * self.linear_rows + [cone.size for cone in self.cones], np.intp)
+        return np.repeat(np.cumsum(sizes) - sizes, sizes)
+
     def stage_cost(self, columns: Floats, features: Floats) -> Floats:
         """The cost of each row of decisions, without the future's."""
         linear = columns @ self.cost.base + self.offset(features)[:, 0]

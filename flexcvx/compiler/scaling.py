@@ -40,12 +40,6 @@ def _pooled(keys: list[Ints], sizes: list[Floats]) -> tuple[Ints, Floats]:
     return distinct[known], np.log2(largest[known])
 
 
-def _cone_leaders(program: Program) -> Ints:
-    """For each row, the first row of its cone: a cone must be scaled as a whole."""
-    sizes = np.array([1] * program.linear_rows + [cone.size for cone in program.cones], np.intp)
-    return np.repeat(np.cumsum(sizes) - sizes, sizes)
-
-
 def column_scales(stages: Sequence[Keyed], keys: int, initial: Floats) -> Floats:
     """The likely magnitude of each key's column, by a robust fit to the logarithms of the data.
 
@@ -55,7 +49,7 @@ def column_scales(stages: Sequence[Keyed], keys: int, initial: Floats) -> Floats
     cells, entries, row_keys, constants, column_keys, limits = [], [], [], [], [], []
     is_equality = np.zeros(keys, bool)
     for program, features, column_key, row_key in stages:
-        rows, row_key = program.rows, row_key[_cone_leaders(program)]
+        rows, row_key = program.rows, row_key[program.cone_leaders]
         is_equality[row_key[: program.equalities]] = True
         cells.append(row_key[rows.row] * keys + column_key[rows.column])
         entries.append(_largest(rows.coefficient, features))
@@ -103,7 +97,7 @@ def cost_scale(stages: Sequence[Keyed], scales: Floats) -> float:
 def scaled(stage: Keyed, columns: Floats, cost: float) -> tuple[Program, Floats]:
     """The stage in scaled units, and the factor that each row was multiplied by."""
     program = stage.program
-    rows, leader = program.rows, _cone_leaders(program)
+    rows, leader = program.rows, program.cone_leaders
     largest = np.zeros(len(rows))
     sizes = _largest(rows.coefficient, stage.features) * columns[rows.column]
     np.maximum.at(largest, leader[rows.row], sizes)

@@ -119,7 +119,8 @@ class Model:
         if self.balance is not None:
             _expect("balance", self.balance, Balance, "a Balance")
         if self.balance is not None or buses:
-            units["balance"] = Buses(balances=buses or {None: self.balance})
+            balances: Any = buses or {None: self.balance}
+            units["balance"] = Buses(balances=balances)
         if self.lines:
             lines = _named("lines", self.lines, Line, "a Line")
             units["grid"] = Grid(lines=lines, buses=tuple(buses))

@@ -35,7 +35,7 @@ def observed_paths(
             "paths: give a number of paths to sample, or each random quantity's values by name, "
             "with a row per path and a column per stage"
         )
-    tables = []
+    tables: list[Floats] = []
     for name, values in _by_name("paths", paths, names, "random quantity").items():
         if isinstance(values, xr.DataArray) and "stage" in values.dims:
             values = values.transpose(..., "stage")
@@ -43,8 +43,8 @@ def observed_paths(
         expected = (len(tables[0] if tables else table), stages)
         if table.shape != expected or not table.size:
             raise InputError(
-                f"paths.{name}: has the shape {table.shape}; give {max(1, expected[0])} row(s), one "
-                f"per path, of {stages} values, one per stage"
+                f"paths.{name}: has the shape {table.shape}; give {max(1, expected[0])} row(s), "
+                f"one per path, of {stages} values, one per stage"
             )
         tables.append(table)
     return np.stack(tables, axis=-1), coords

@@ -175,7 +175,8 @@ class Policy:
         stage. `keep` names the variables to record, with `*` as a wildcard.
         """
         problem, runner, stages = self._problem, self._runner(keep), self._model.stages
-        observed, coords = None, {}
+        observed = None
+        coords: dict[str, Any] = {}
         if isinstance(paths, numbers.Number):
             count = checks.count("paths", paths)
         else:

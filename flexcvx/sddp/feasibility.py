@@ -55,12 +55,12 @@ def obstacles(
     links = sp.coo_array(
         (
             np.ones(len(elastic.rows.row)),
-            (_row_leaders(elastic)[elastic.rows.row] + width, elastic.rows.column),
+            (elastic.cone_leaders[elastic.rows.row] + width, elastic.rows.column),
         ),
         shape=(width + len(elastic.rows),) * 2,
     )
     _, part = connected_components(links, directed=False)
-    of_row = part[width + _row_leaders(elastic)]
+    of_row = part[width + elastic.cone_leaders]
     violation = np.bincount(part[:width], elastic.cost.base * point.columns[:-1], len(part))
     first_cut = elastic.linear_rows - len(forbidding)
     binding_rows = np.flatnonzero(np.abs(point.row_duals) > _BINDING)
@@ -86,11 +86,6 @@ def obstacles(
                 Obstacle(slope / size, (slope @ state - violation[broken]) / size, distinct)
             )
     return found
-
-
-def _row_leaders(program: Program) -> np.ndarray:
-    sizes = np.array([1] * program.linear_rows + [cone.size for cone in program.cones], np.intp)
-    return np.repeat(np.cumsum(sizes) - sizes, sizes)
 
 
 def _elastic(program: Program, forbidding: Floats) -> Program:

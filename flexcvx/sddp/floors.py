@@ -16,7 +16,8 @@ def floors(problem: Problem) -> list[float]:
     It sums the least that each later stage can cost, from any state within the bounds. No risk
     measure falls below its cheapest outcome, so it holds for all of them.
     """
-    least, box = [], (problem.initial, problem.initial)
+    least: list[float] = []
+    box = problem.initial, problem.initial
     for program, features in zip(problem.programs, problem.features, strict=True):
         relaxed = _from_any_state(program, *box)
         lower, upper = relaxed.lower(features), relaxed.upper(features)

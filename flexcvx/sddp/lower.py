@@ -23,7 +23,7 @@ _DEAD_ENDS_AT_ONCE = 8
 
 
 def new_pools(problem: Problem) -> Pools:
-    """Pools that hold only their floor. The first stages keep every cut, so the bound never falls."""
+    """Pools with only their floor. The first stage keeps every cut, so the bound never falls."""
     return [
         [
             Pool(floor, len(program.outgoing), selective=stage > problem.lead)

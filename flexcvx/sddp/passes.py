@@ -36,7 +36,8 @@ def follow(
     states[first] = np.tile(state, (paths, 1))
     waiting = np.zeros((stages + 1, paths), bool)
     waiting[first] = True
-    stage, met = first, []
+    stage = first
+    met: list[Cause] = []
     while stage < stages:
         rows = np.flatnonzero(waiting[stage])
         waiting[stage] = False

@@ -23,7 +23,7 @@ class SampledBound:
     def __init__(self, model: LowerModel) -> None:
         self._model = model
         layers = model.problem.graph.layers
-        self.work = _PATHS * sum(
+        self.work: float = _PATHS * sum(
             layer.transition.nnz / layer.transition.shape[0] for layer in layers
         )
         self.interval = (-np.inf, np.inf)

@@ -47,7 +47,8 @@ def _simulate_chunk(
     runner: Runner, chunk: tuple[Ints, Floats | None]
 ) -> tuple[dict[str, Floats], dict[str, str]]:
     (outcomes, observed), problem, layout = chunk, runner.problem, runner.layout
-    arrays, notes = layout.empty(len(outcomes)), {}
+    arrays = layout.empty(len(outcomes))
+    notes: dict[str, str] = {}
     values = None if observed is None else [*[None] * problem.lead, *observed.swapaxes(0, 1)]
 
     def record(stage: int, paths: Ints, found: Solutions) -> None:
@@ -79,7 +80,8 @@ def simulate(
     size = 2500 if all(map(is_batched, runner.problem.programs)) else 50
     spans = [slice(start, start + size) for start in range(0, len(outcomes), size)]
     chunks = [(outcomes[span], None if observed is None else observed[span]) for span in spans]
-    arrays, notes = runner.layout.empty(len(outcomes)), {}
+    arrays = runner.layout.empty(len(outcomes))
+    notes: dict[str, str] = {}
     results = Crew(workers, runner).map(_simulate_chunk, chunks)
     for (part, noted), span in zip(results, spans, strict=True):
         for name, array in part.items():

@@ -71,7 +71,7 @@ def _choose_bound(model: LowerModel, kind: str) -> Bound | None:
     nodes, batched = problem.graph.tree_size, all(map(is_batched, problem.programs))
     if kind == "statistical" and not neutral:
         raise InputError(
-            "upper_bound: a sampled mean bounds only the expectation; choose 'auto' for this measure"
+            "upper_bound: a sampled mean bounds only the expectation; choose 'auto' here"
         )
     if kind == "exact" and nodes > 50 * _TREE_NODES[batched]:
         raise InputError(f"upper_bound: {nodes:.3g} nodes are too many for 'exact'; choose 'auto'")

@@ -28,7 +28,8 @@ class _Visit(NamedTuple):
 
 def _walk(model: LowerModel) -> list[_Visit]:
     """Follow the policy everywhere, stepping back from each dead end."""
-    problem, visits = model.problem, []
+    problem = model.problem
+    visits: list[_Visit] = []
     states, contexts = problem.initial[None], np.zeros(1, np.intp)
     while (stage := len(visits)) < len(problem.programs):
         children = model.children(stage, states, contexts)

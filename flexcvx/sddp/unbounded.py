@@ -49,7 +49,7 @@ def _runaways(program: Program, state: Floats, features: Floats, future: Future)
     )
     point = solve_once(clipped(program, own, reach), state, features, future)
     far = own[np.abs(point.columns[own]) > reach / 1e3] if point.status == Status.OPTIMAL else own
-    tags = dict.fromkeys(program.column_names.describe(column) for column in far)
+    tags = dict.fromkeys(program.column_names.describe(column) for column in far.tolist())
     named = [f"{tag.owner}: {tag.text}" for tag in tags if tag.text]
     named = named or [f"{tag.owner}: a variable without a name" for tag in tags]
     return f"these grow: {'; '.join(named[:10])}"

@@ -8,20 +8,20 @@ import xarray as xr
 
 from flexcvx.checks import Floats
 from flexcvx.compiler import Problem
-from flexcvx.engines import Future, StageSolver, Status
+from flexcvx.engines import Future, Status
 from flexcvx.engines.stage_solver import FINE
 from flexcvx.errors import InfeasibleError, SolveError
-from flexcvx.evaluate.plans import Plan
-from flexcvx.evaluate.rules import Myopic, Replanning, check_plans, feasibility_cuts
+from flexcvx.evaluate.plans import Plan, PlanSolver
+from flexcvx.evaluate.rules import Myopic, Replanning, feasibility_cuts
 from flexcvx.evaluate.tracks import Track
 from flexcvx.model import Model
 from flexcvx.parallel import Crew, Workers, one_thread
 from flexcvx.results import Layout
-from flexcvx.sddp.lower import Pools
+from flexcvx.sddp.lower import Pools, snapshot
 from flexcvx.sddp.simulation import locate
 
 FORESIGHT = "perfect foresight"
-_RULES = {"myopic": Myopic, "rolling horizon": Replanning}
+_RULES: dict[str, type[Myopic | Replanning]] = {"myopic": Myopic, "rolling horizon": Replanning}
 BASELINES = (*_RULES, FORESIGHT)
 _CHUNK = 150  # paths on one set of solvers, so that workers cannot change results
 
@@ -29,7 +29,7 @@ _CHUNK = 150  # paths on one set of solvers, so that workers cannot change resul
 class _Setting(NamedTuple):
     problem: Problem
     layout: Layout
-    pools: Pools
+    pools: dict[str, Pools]
     observed: Floats
 
 
@@ -41,11 +41,11 @@ def run_baselines(
     layout, runs = Layout(problem, model._horizon, keep), {}
     spans = [slice(start, start + _CHUNK) for start in range(0, count, _CHUNK)]
     with one_thread():
-        pools = feasibility_cuts(problem) if _RULES.keys() & names else []
+        pools = {name: feasibility_cuts(problem, _RULES[name]) for name in names if name in _RULES}
         crew = Crew(workers, _Setting(problem, layout, pools, observed))
         results = crew.map(_run, [(name, span) for name in names for span in spans])
         for name in names:
-            arrays, notes = layout.empty(count), {}
+            arrays, notes = layout.empty(count), dict[str, str]()
             for span in spans:
                 part, noted = next(results)
                 notes = noted | notes
@@ -63,7 +63,7 @@ def _run(setting: _Setting, task: tuple[str, slice]) -> tuple[dict[str, Floats],
         if name == FORESIGHT:
             _foresee(problem, track, observed[span], span.start)
         else:
-            rule = _RULES[name](problem, pools)
+            rule = _RULES[name](problem, snapshot(pools[name]))
             track.follow(rule, locate(problem, observed[span]), problem.initial)
             if rule.unplanned:
                 track.notes["no plan"] = (
@@ -85,9 +85,8 @@ def _foresee(problem: Problem, track: Track, observed: Floats, first_path: int) 
         for place, program in enumerate(problem.programs[problem.lead :])
     ]
     zeros, free = np.zeros(count, np.intp), Future.at_least(0.0, len(plan.program.outgoing))
-    solver = StageSolver(plan.program, [free], zeros, batched=False)
+    solver = PlanSolver(plan.program, [free], zeros, conic=True)
     found = solver.solve(np.tile(problem.initial, (count, 1)), np.hstack(features), zeros, FINE)
-    check_plans(found, "with the whole path known")
     for path in np.flatnonzero(found.status != Status.OPTIMAL):
         raise InfeasibleError(
             f"no decisions meet every constraint on path {first_path + path}; check its values"

@@ -56,7 +56,7 @@ def _named(model: Model, risks: Any) -> dict[str, Sequence[RiskMeasure]]:
         risks = [risks]
     if not isinstance(risks, Iterable):
         raise InputError("risks: give a list of measures, as in ['expectation', 'l2:radius=0.2']")
-    named = {}
+    named: dict[str, Sequence[RiskMeasure]] = {}
     for name, risk in risks.items() if isinstance(risks, Mapping) else ((None, r) for r in risks):
         measures = model._risks(risk)
         label = model._describe(measures) if name is None else str(name)

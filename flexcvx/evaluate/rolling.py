@@ -53,7 +53,7 @@ def rolling_horizon(
     horizon = dataclasses.replace(first._horizon, stages=sum(lengths), times=days.times)
     layout = Layout(days.models[-1]._problem, horizon, keep)  # its terminal cost is the run's
 
-    arrays, notes, statuses = layout.empty(1), {}, []
+    arrays, notes, statuses = layout.empty(1), dict[str, str](), []
     arrays.get(_TERMINAL, np.zeros(0))[:] = 0
     state, policy, done = first.states, None, 0
     for day, (model, values) in enumerate(zip(days.models, days.observed, strict=True)):

@@ -5,11 +5,11 @@ import numpy as np
 from flexcvx.checks import Floats, Ints
 from flexcvx.compiler import Problem, Program
 from flexcvx.engines import Solutions, StageSolver, Status, is_batched
-from flexcvx.errors import SolveError, UnboundedError
-from flexcvx.evaluate.plans import Plan, expected_futures, pinned
+from flexcvx.errors import UnboundedError
+from flexcvx.evaluate.plans import Plan, PlanSolver, expected_futures, pinned
 from flexcvx.risk import Expectation
 from flexcvx.sddp.cuts import Pool
-from flexcvx.sddp.lower import LowerModel, Pools, snapshot
+from flexcvx.sddp.lower import LowerModel, Pools
 from flexcvx.sddp.passes import follow, stratified
 
 _DENSITY = 64  # tangents per doubling: a square is then right to 3e-5 of its value
@@ -21,14 +21,15 @@ class _Greedy(LowerModel):
 
     def __init__(self, problem: Problem, pools: Pools) -> None:
         risks = (Expectation(),) * len(problem.programs)
-        super().__init__(problem, risks, snapshot(pools), _DENSITY)
+        super().__init__(problem, risks, pools, _DENSITY)
         self._stages: dict[int, StageSolver] = {}
 
     def solve(
         self, stage: int, states: Floats, outcomes: Ints, values: Floats | None = None
     ) -> Solutions:
         if stage not in self._stages:
-            self._stages[stage] = self._solver(stage, self.problem.programs[stage])
+            program, layer = self.problem.programs[stage], self.problem.graph.layers[stage]
+            self._stages[stage] = StageSolver(program, self.pools[stage], layer.context)
         features = self._features(stage, outcomes, values)
         found = self._stages[stage].solve(states, features, outcomes, self.density)
         if np.any(found.status == Status.UNBOUNDED):
@@ -39,39 +40,10 @@ class _Greedy(LowerModel):
         found.status[found.status == Status.FAILED] = Status.INFEASIBLE  # `obstacles` checks it
         return found
 
-    def _solver(self, stage: int, program: Program, *, batched: bool = True) -> StageSolver:
-        contexts = self.problem.graph.layers[stage].context
-        return StageSolver(program, self.pools[stage], contexts, batched=batched)
-
     def _features(self, stage: int, outcomes: Ints, values: Floats | None) -> Floats:
         if values is None:
             return self.problem.features[stage][outcomes]
         return self.problem.programs[stage].features(values)
-
-
-def feasibility_cuts(problem: Problem) -> Pools:
-    """The dead ends that greed meets under the model's own outcomes, learnt before any test day."""
-    layers = problem.graph.layers
-    free = [
-        [Pool(0.0, len(program.outgoing), selective=False) for _ in range(layer.contexts)]
-        for program, layer in zip(problem.programs, layers, strict=True)
-    ]
-    rule, rng = _Greedy(problem, free), np.random.default_rng(0)
-    paths = 128 if all(map(is_batched, problem.programs)) else 8
-    for _ in range(_REHEARSALS):
-        outcomes = problem.graph.sample(stratified(rng, paths, len(layers)))
-        states, met = follow(rule, outcomes)
-        clear = not met
-        for stage in range(len(layers) - 1, 0, -1):
-            trial = rule.shared(
-                stage, states[stage], layers[stage - 1].context[outcomes[:, stage - 1]]
-            )
-            children = rule.children(stage, *trial)
-            found = rule.solve_children(stage, children)
-            clear &= not rule.learn_dead_ends(stage, *trial, children.level, found).any()
-        if clear:
-            break
-    return rule.pools
 
 
 class _Planner(_Greedy):
@@ -80,7 +52,7 @@ class _Planner(_Greedy):
     def __init__(self, problem: Problem, pools: Pools) -> None:
         super().__init__(problem, pools)
         self._futures = expected_futures(problem)
-        self._live: tuple[int, StageSolver] | None = None
+        self._live: tuple[int, PlanSolver] | None = None
         self.unplanned = 0  # decisions for which no plan was feasible
 
     def _plan(
@@ -90,7 +62,8 @@ class _Planner(_Greedy):
         program = self.problem.programs[stage]
         if self._live is None or self._live[0] != stage:
             whole = pinned(Plan(self.problem.programs[stage:]).program, self._held(stage))
-            self._live = stage, self._solver(stage, whole, batched=False)
+            contexts, large = self.problem.graph.layers[stage].context, not is_batched(program)
+            self._live = stage, PlanSolver(whole, self.pools[stage], contexts, conic=large)
         now = self._features(stage, outcomes, values)
         features = np.hstack([now, self._futures[stage][outcomes], fixed])
         # Equal instances are solved once, and in an order that keeps the solver's start warm.
@@ -101,7 +74,6 @@ class _Planner(_Greedy):
             return_inverse=True,
         )
         found = self._live[1].solve(states[first], features[first], outcomes[first], self.density)
-        check_plans(found, self.problem.stage_name(stage))
         self.unplanned += int(np.sum(found.status[which] != Status.OPTIMAL))
         return found._replace(
             columns=found.columns[:, : program.columns],
@@ -157,14 +129,46 @@ class Replanning(_Planner):
         return found
 
 
-def check_plans(found: Solutions, when: str) -> None:
-    """Refuse plans that are neither optimal nor infeasible."""
-    if np.any(found.status == Status.UNBOUNDED):
-        raise UnboundedError(
-            f"the plan made {when} has no limit to its gain; bound the decisions that earn money"
+def feasibility_cuts(problem: Problem, rule: type[Myopic | Replanning]) -> Pools:
+    """The dead ends that a rule meets under the model's outcomes, learnt before any test day."""
+    pools = [
+        [Pool(0.0, len(program.outgoing), selective=False) for _ in range(layer.contexts)]
+        for program, layer in zip(problem.programs, problem.graph.layers, strict=True)
+    ]
+    greedy, small = _Greedy(problem, pools), all(map(is_batched, problem.programs))
+    if any(map(_has_random_limits, problem.programs)):
+        _rehearse(greedy, 128 if small else 8, greedy)  # cheap, and it finds most of them
+        _rehearse(rule(problem, pools), 16 if small else 4, greedy)
+    elif rule is Myopic:  # a plan sees every certain limit coming
+        _rehearse(greedy, 128 if small else 16, None)
+    return pools
+
+
+def _has_random_limits(program: Program) -> bool:
+    """Whether the outcome bears on feasibility. The couplings can always be met."""
+    rows = program.rows
+    moving = np.append(rows.constant.index, rows.row[rows.coefficient.index])
+    bounded = program.lower.varies or program.upper.varies
+    return bounded or not np.isin(moving, program.couplings).all()
+
+
+def _rehearse(rule: _Greedy, paths: int, probe: _Greedy | None) -> None:
+    """Follow sampled paths until they meet no dead end, nor `probe` one under other outcomes."""
+    graph, rng = rule.problem.graph, np.random.default_rng(0)
+    for _ in range(_REHEARSALS):
+        outcomes = graph.sample(stratified(rng, paths, len(graph.layers)))
+        states, met = follow(rule, outcomes)
+        if not (probe and _finds_dead_ends(probe, states, outcomes)) and not met:
+            return
+
+
+def _finds_dead_ends(probe: _Greedy, states: dict[int, Floats], outcomes: Ints) -> bool:
+    layers, any_dead = probe.problem.graph.layers, False
+    for stage in range(len(layers) - 1, 0, -1):
+        trial = probe.shared(
+            stage, states[stage], layers[stage - 1].context[outcomes[:, stage - 1]]
         )
-    if np.any(found.status == Status.FAILED):
-        raise SolveError(
-            f"no solver could finish the plan made {when}; look for data that spans many orders "
-            "of magnitude, or a constraint that leaves no room"
-        )
+        children = probe.children(stage, *trial)
+        found = probe.solve_children(stage, children)
+        any_dead |= bool(probe.learn_dead_ends(stage, *trial, children.level, found).any())
+    return any_dead

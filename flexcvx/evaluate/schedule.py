@@ -99,7 +99,7 @@ def _values(
     if key is None:
         raise InputError(f"observed: has no value for the random quantity {names[0]!r}; give one")
     sample = checks.floats(f"observed.{names[0]}", observed[key])
-    width = getattr(observed, "sizes", {}).get("stage", sample.shape[-1] if sample.ndim else 1)
+    width = int(getattr(observed, "sizes", {}).get("stage") or np.atleast_1d(sample).shape[-1])
     if sample.size > width and set(lengths) != {width}:
         raise InputError(
             f"observed: has {width} values a day, but {lengths[0]} stages are carried out; set "

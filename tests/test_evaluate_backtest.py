@@ -237,6 +237,13 @@ def test_no_decision_depends_on_later_hours():
         assert abs(before.total_cost - after.total_cost).max("path").min() > 0.01
 
 
+def test_kept_variables_do_not_take_the_model_s_date():
+    policy = quick(battery_model(start="2030-01-01 00:00+01:00"))
+    result = fx.backtest({"p": policy}, {"load": [[0, 0, 2]]}, keep="shed")
+    assert result.shed.dims == ("policy", "path", "stage")
+    assert "time" not in result.coords
+
+
 def test_workers_change_nothing():
     policy = quick(battery_model())
     paths = {"load": np.random.default_rng(0).uniform(0, 2, (160, 3))}

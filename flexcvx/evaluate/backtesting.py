@@ -66,10 +66,13 @@ def backtest(
     for variable in kept:
         arrays = [run.get(variable, runs[names[0]][variable] * np.nan) for run in runs.values()]
         stacked = xr.concat(arrays, "policy", coords="minimal", compat="override", join="outer")
-        result[variable] = stacked.drop_vars("path")
+        # The model's time stamps are not those of the held-out days.
+        result[variable] = stacked.drop_vars(["path", "time"], errors="ignore")
     if notes:
         result.attrs["warnings"] = "\n".join(notes)
-    return result.assign_attrs(method="backtest", step_hours=float(model.step_hours))
+    return result.assign_attrs(
+        method="backtest", step_hours=float(model.step_hours), discount=float(model.discount)
+    )
 
 
 def _first_model(policies: Mapping[str, Policy]) -> Model:

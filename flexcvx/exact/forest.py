@@ -1,7 +1,7 @@
 """Subtrees of the scenario tree, each from a root whose incoming state is known."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -36,7 +36,7 @@ class Tier:
 
     @cached_property
     def program(self) -> Program:
-        return penalties_as_cones(self.problem.programs[self.stage])
+        return _with_balanced_cones(self.problem.programs[self.stage])
 
     @cached_property
     def features(self) -> Floats:
@@ -77,3 +77,16 @@ def whole_tree(problem: Problem, levels: Sequence[Expansion]) -> Forest:
 def by_tier(forest: Forest, values: Floats) -> list[Floats]:
     """One value for each node of the forest, split by tier."""
     return np.split(values, np.cumsum([len(tier) for tier in forest])[:-1])
+
+
+def _with_balanced_cones(program: Program) -> Program:
+    """Each penalty as a cone whose entries are near 1 where the penalty costs about 1.
+
+    A steep penalty keeps its argument small, and solvers stall so far off a cone's axis.
+    """
+    conic, (argument, value, exponent) = penalties_as_cones(program), program.penalties
+    steepness, factors = np.maximum(program.cost.base[value], 1), np.ones(program.columns)
+    factors[value], factors[argument] = steepness, steepness ** (1 / exponent)
+    rows = conic.rows
+    factors = np.where(rows.row >= len(program.rows), factors[rows.column], 1)
+    return replace(conic, rows=replace(rows, coefficient=rows.coefficient.times(factors)))

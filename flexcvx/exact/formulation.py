@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from flexcvx.checks import Floats, Ints
 from flexcvx.exact.forest import Forest, by_tier
 from flexcvx.exact.matrices import Cones, assemble
+from flexcvx.exact.towers import simple_fraction, tower
 from flexcvx.risk import Expectation, RiskMeasure
 
 # A row that no unknown enters is left out if it holds this nearly.
@@ -102,13 +103,23 @@ class Formulation:
         if cones.kind == "soc":
             arguments = [cones.rows[:, 0], cones.rows[:, 1:].T]
             self._add(cp.SOC(*map(self._rows, arguments), axis=0), arguments)
+        elif cones.kind == "exp":
+            self._add(cp.ExpCone(*map(self._rows, cones.rows.T)), list(cones.rows.T))
+        else:
+            for alpha in np.unique(cones.alpha).tolist():
+                self._add_powers(list(cones.rows[cones.alpha == alpha].T), alpha)
+
+    def _add_powers(self, arguments: list[Ints], alpha: float) -> None:
+        fraction = simple_fraction(alpha)
+        if fraction is None:
+            alphas = np.full(len(arguments[0]), alpha)
+            self._add(cp.PowCone3D(*map(self._rows, arguments), alphas), arguments)
             return
-        arguments = list(cones.rows.T)
-        parts = [self._rows(rows) for rows in arguments]
-        exponential = cones.kind == "exp"
-        self._add(
-            cp.ExpCone(*parts) if exponential else cp.PowCone3D(*parts, cones.alpha), arguments
-        )
+        # The duals of these copies are the power cone's own.
+        x, y, z = copies = [cp.Variable(len(rows)) for rows in arguments]
+        for rows, copy in zip(arguments, copies, strict=True):
+            self._add(cp.Zero(self._rows(rows) - copy), [rows], sign=-1.0)
+        self.constraints += tower(x, y, z, fraction)
 
     def _futures(self, risks: Sequence[RiskMeasure]) -> list[cp.Expression]:
         """Terms that add up to each node's discounted measure of its children's values."""

@@ -14,21 +14,29 @@ from flexcvx.exact.formulation import Answer, Formulation
 class Attempt(NamedTuple):
     options: dict[str, Any]
     room: float = 0.0  # a fixed state on the edge of the feasible set leaves no interior
-    gain: float = 1.0  # multiplies the objective, and so the duals
+    leaf_weight: float | None = None  # scales the objective, so that a typical leaf weighs this
 
 
-_CLARABEL = {
-    "max_iter": 150,
-    "max_threads": 1,
-    "direct_solve_method": "qdldl",
-    "accept_unknown": True,  # a stalled solve is often good enough, and each is verified
-    **{f"tol_{name}": 1e-10 for name in ("gap_abs", "gap_rel", "feas")},
-}
+def _clarabel(tolerance: float, step: float, **options: Any) -> dict[str, Any]:
+    return {
+        **{f"tol_{name}": tolerance for name in ("gap_abs", "gap_rel", "feas")},
+        "max_step_fraction": step,
+        "max_iter": 120,
+        "max_threads": 1,
+        "direct_solve_method": "qdldl",
+        "accept_unknown": True,  # a stalled solve is often good enough, and each is verified
+        **options,
+    }
+
+
+# Exponential and power cones often recover from short steps, if they are left to.
+_PATIENT = {"min_switch_step_length": 1e-3, "min_terminate_step_length": 1e-6}
+# Unscaled, deep nodes have duals so small that Clarabel's regularisation blurs them.
 _ATTEMPTS = {
     "CLARABEL": (
-        Attempt(_CLARABEL | {"max_step_fraction": 0.95}),
-        Attempt(_CLARABEL | {"max_step_fraction": 0.8}, room=1e-9),
-        Attempt(_CLARABEL | {"max_step_fraction": 0.8, "equilibrate_enable": False}, room=1e-9),
+        Attempt(_clarabel(1e-10, 0.9), leaf_weight=1),
+        Attempt(_clarabel(1e-12, 0.8, static_regularization_constant=1e-10, **_PATIENT), 0, 30),
+        Attempt(_clarabel(1e-12, 0.8, **_PATIENT), room=1e-9, leaf_weight=0.1),
     ),
     "SCS": (Attempt({"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 50_000}),),
     "OSQP": (Attempt({"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 50_000}),),
@@ -55,7 +63,10 @@ def attempts(solver: str) -> tuple[Attempt, ...]:
 
 def run(formulation: Formulation, solver: str, attempt: Attempt) -> Answer | None:
     """Minimise the value of every root. The answer is not yet verified; None if there is none."""
-    objective = cp.Minimize(attempt.gain * formulation.sum_of_roots())
+    forest, gain = formulation.forest, 1.0
+    if attempt.leaf_weight:
+        gain = attempt.leaf_weight * len(forest[-1]) / sum(len(tier.states) for tier in forest)
+    objective = cp.Minimize(gain * formulation.sum_of_roots())
     problem, options = cp.Problem(objective, formulation.constraints), dict(attempt.options)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
@@ -71,11 +82,12 @@ def run(formulation: Formulation, solver: str, attempt: Attempt) -> Answer | Non
             problem.unpack_results(raw, chain, inverse)
         except cp.SolverError:
             return None
-    if problem.status in (cp.INFEASIBLE, cp.UNBOUNDED) and attempt.room:
+    # The whole tree's start is exact, but a subtree's may lie a hair outside its feasible set.
+    if problem.status in (cp.INFEASIBLE, cp.UNBOUNDED) and forest[0].stage == 0:
         raise Unsolved(f"{solver} found the problem {problem.status}")
     if problem.status not in cp.settings.SOLUTION_PRESENT:
         return None
     answer = formulation.answer()
     if not all(np.isfinite(part).all() for field in answer for part in field):
         return None
-    return answer._replace(duals=[duals / attempt.gain for duals in answer.duals])
+    return answer._replace(duals=[duals / gain for duals in answer.duals])

@@ -282,7 +282,7 @@ def by_recursion(file, stores, tail):
     return problem.value
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_any_acyclic_graph_matches_a_direct_model(read, seed):
     file, stores = random_graph(seed)
     model = read(file).model

@@ -1,7 +1,6 @@
 """A file's merged subproblems, as a unit of a model."""
 
 import functools
-import operator
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -15,7 +14,9 @@ from flexcvx.io.sof.subproblem import COST, EQUALITIES, INEQUALITIES, SQUARES, V
 from flexcvx.profiles import Random
 from flexcvx.stage import Stage, Unit
 
-_WEIGHTS_AT_ONCE = 16  # compiling takes time by the expression, and by the square of this
+# How many weights share an expression. One that is linear is evaluated once for each random
+# variable in it, so it is best short; any other once for each outcome, so there are best few.
+_LINEAR_AT_ONCE, _OTHERS_AT_ONCE = 16, 256
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -64,22 +65,30 @@ class Subproblems(Unit):
         # Plain random variables go apart from the rest, so that the model stays linear in them.
         plain = [w for w in matrices if not w.subproblems and len(w.random) == 1]
         other = [w for w in matrices if w.subproblems or len(w.random) > 1]
-        for weights in (plain, other):
-            for start in range(0, len(weights), _WEIGHTS_AT_ONCE):
-                some = weights[start : start + _WEIGHTS_AT_ONCE]
+        for weights, step in ((plain, _LINEAR_AT_ONCE), (other, _OTHERS_AT_ONCE)):
+            for start in range(0, len(weights), step):
+                some = weights[start : start + step]
                 touched = np.unique(np.concatenate([matrices[w].row for w in some]))
                 stacked = sp.vstack([matrices[w].tocsr()[touched] for w in some], "csr")
                 table = cp.reshape(stacked @ columns, (len(touched), len(some)), order="F")
                 spread = sp.eye_array(height, format="csc")[:, touched]
-                terms.append(spread @ (table @ cp.hstack([self._weight(stage, w) for w in some])))
+                terms.append(spread @ (table @ self._weights(stage, some)))
         return sum(terms[1:], terms[0])
 
-    def _weight(self, stage: Stage, weight: Weight) -> cp.Expression:
-        factors = [stage.at(Random(name)) for name in weight.random]
-        if weight.subproblems and self.selector is not None:
-            apart = stage.at(Random(self.selector)) - np.array(weight.subproblems, float)
-            factors.append(cp.sum(cp.pos(1 - cp.abs(apart))))
-        return functools.reduce(operator.mul, factors)
+    def _weights(self, stage: Stage, weights: list[Weight]) -> cp.Expression:
+        names = sorted({name for weight in weights for name in weight.random})
+        values = cp.hstack([*(stage.at(Random(name)) for name in names), 1.0])
+        factors = [
+            values[[names.index(w.random[i]) if i < len(w.random) else len(names) for w in weights]]
+            for i in range(max(len(weight.random) for weight in weights))
+        ]
+        positions = np.array(sorted({k for weight in weights for k in weight.subproblems}))
+        if positions.size and self.selector is not None:
+            is_current = cp.pos(1 - cp.abs(stage.at(Random(self.selector)) - positions))
+            holds = np.array([np.isin(positions, w.subproblems) for w in weights], float)
+            always = np.array([not weight.subproblems for weight in weights], float)
+            factors.append(holds @ is_current + always)
+        return functools.reduce(cp.multiply, factors)
 
 
 def _constraints(kind: Kind, rows: cp.Expression) -> list[cp.Constraint]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -75,9 +76,12 @@ def by_hand(measure, *, stage=0, wind=None, state=(1.0, 20.0), exponent=2, disco
 
     value = future(stage, *state) if wind is None else node(stage, wind - more, *state)
     problem = cp.Problem(cp.Minimize(value), constraints)
-    problem.solve("CLARABEL")
-    assert problem.status == "optimal"
-    return problem.value
+    for step in (0.8, 0.95, 0.6):
+        with warnings.catch_warnings(action="ignore"):
+            problem.solve("CLARABEL", max_step_fraction=step, warm_start=False)
+        if problem.status == "optimal":
+            return problem.value
+    pytest.fail(f"the reference model is {problem.status}")
 
 
 def mean(values, _):
@@ -133,6 +137,12 @@ def test_meets_a_model_written_node_by_node(risk):
     assert found == pytest.approx(by_hand(BY_HAND[risk], exponent=1.5, discount=0.9), rel=1e-6)
 
 
+@pytest.mark.parametrize("exponent", [1.1, 1.7, 3, 4, 2**0.5])
+def test_any_exponent(exponent):
+    # The last is no simple fraction, so it keeps its power cone.
+    assert optimum(portfolio(exponent=exponent)) == pytest.approx(by_hand(mean, exponent=exponent))
+
+
 @pytest.mark.parametrize("risk", ["worst", "cvar:tail=0.4"])
 def test_nodes_without_weight_are_optimal_too(risk):
     result = portfolio().solve(risk)
@@ -167,10 +177,8 @@ def test_prices_and_marginal_values_lie_between_finite_differences(risk):
 
 @pytest.mark.parametrize(("power", "price"), [(1e3, 1e3), (1e5, 1e5), (1e-3, 1e-3), (1e-3, 1e5)])
 def test_units_of_power_and_money_change_nothing(power, price):
-    plain, scaled = portfolio().solve("kl:radius=0.1"), portfolio(power=power, price=price)
-    assert optimum(scaled, "kl:radius=0.1") / (power * price) == pytest.approx(
-        plain.attrs["objective"], rel=1e-6
-    )
+    scaled = optimum(portfolio(power=power, price=price), "kl:radius=0.1")
+    assert scaled / (power * price) == pytest.approx(optimum(portfolio(), "kl:radius=0.1"))
 
 
 @pytest.mark.parametrize("ball", [fx.L1, fx.L2, fx.Chi2, fx.KL, fx.ReverseKL, fx.Wasserstein])

@@ -38,7 +38,7 @@ class ExtensiveForm:
         if not isinstance(name, str) or name not in readout.variables:
             raise checks.unknown("name", "state or control", name, readout.variables)
         columns = readout.variables[name]
-        index, known = placement.index[:, columns], placement.known[:, columns]
+        index, known = placement.position[:, columns], placement.known[:, columns]
         scale = np.broadcast_to(readout.column_scale[columns], index.shape)
         free = index != KNOWN
         pick = sp.csr_array(

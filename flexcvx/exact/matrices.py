@@ -20,11 +20,11 @@ KNOWN = -1
 class Placement(NamedTuple):
     """Where a tier's columns are among the unknowns, with a row for each node."""
 
-    index: Ints  # KNOWN for a root's state and for a column whose bounds meet
+    position: Ints  # KNOWN for a root's state and for a column whose bounds meet
     known: Floats  # the values of those, and 0 elsewhere
 
     def read(self, unknowns: Floats) -> Floats:
-        return np.append(unknowns, 0.0)[self.index] + self.known
+        return np.append(unknowns, 0.0)[self.position] + self.known
 
 
 class Cones(NamedTuple):
@@ -107,7 +107,7 @@ def _place(forest: Forest) -> tuple[list[Placement], Floats, Floats]:
         known[tier.roots, entering] = tier.states
         if position:
             source = np.ix_(tier.children.parent, forest[position - 1].program.outgoing)
-            index[tier.inner, entering] = placements[-1].index[source]
+            index[tier.inner, entering] = placements[-1].position[source]
             known[tier.inner, entering] = placements[-1].known[source]
         placements.append(Placement(index, known))
         lowers.append(lower[free])
@@ -122,7 +122,7 @@ def _cost_row(program: Program) -> Rows:
 
 def _repeated(rows: Rows, tier: Tier, at: Placement, width: int) -> tuple[sp.csr_array, Floats]:
     """`rows` at every node of a tier."""
-    data, column = rows.coefficient(tier.features), at.index[:, rows.column]
+    data, column = rows.coefficient(tier.features), at.position[:, rows.column]
     row = len(rows) * np.arange(len(tier))[:, None] + rows.row
     kept = (column != KNOWN) & (data != 0)
     shape = len(tier) * len(rows), width

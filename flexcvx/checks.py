@@ -15,6 +15,7 @@ Floats = NDArray[Any]
 Ints = NDArray[Any]
 
 PROBABILITY_TOLERANCE = 1e-6
+HUGE = 1e20
 
 
 def floats(field: str, value: Any, *, infinite: bool = False) -> Floats:
@@ -34,6 +35,10 @@ def floats(field: str, value: Any, *, infinite: bool = False) -> Floats:
         where = f" at position {', '.join(map(str, np.argwhere(bad)[0]))}" if array.ndim else ""
         found = "NaN" if np.isnan(array[bad].flat[0]) else "infinity"
         raise InputError(f"{field}: found {found}{where}; replace it with a finite number")
+    huge = np.abs(array) >= HUGE
+    if huge.any() and not infinite:
+        raise InputError(f"{field}: {array[huge].flat[0]:g} is too large; choose larger units")
+    array[huge] *= np.inf  # what a limit of this size means
     return array
 
 

@@ -293,6 +293,6 @@ def _labels(field: str, labels: Labels) -> pd.Index:
     if isinstance(labels, str) or not hasattr(labels, "__len__"):
         return pd.RangeIndex(checks.count(field, labels, high=10**6))
     index = labels if isinstance(labels, pd.Index) else pd.Index(labels)
-    if index.empty or index.has_duplicates:
+    if index.empty or not index.is_unique:
         raise InputError(f"{field}: give at least one label, and each label once")
     return index

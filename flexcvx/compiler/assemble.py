@@ -43,8 +43,7 @@ def compile_problem(
         laid_out.append(columns)
         composed.append(made)
         keyed.append(scaling.Keyed(made.program, features, columns.key, made.row_key))
-    scales = scaling.column_scales(keyed, keys.count, start)
-    cost_scale = scaling.cost_scale(keyed, scales)
+    scales, cost_scale = scaling.find_scales(keyed, keys.count, start)
 
     labels = _labels(parts, horizon)
     programs, readouts = [], []

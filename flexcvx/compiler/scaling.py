@@ -1,6 +1,7 @@
 """Scaling a model so that solvers see numbers near 1, whatever units the user chose.
 
-Each column gets one scale for all stages. Scales are powers of two, which round nothing.
+Each column gets one scale for all stages. Scales are powers of two, which round nothing, except
+that a penalty's is its argument's to the same power.
 """
 
 import dataclasses
@@ -9,10 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import cg, spsolve
 
 from flexcvx.checks import Floats, Ints
 from flexcvx.compiler.program import Affine, Program
+
+_DIRECT_KEYS = 2000  # beyond this, a factorisation can fill in
 
 
 class Keyed(NamedTuple):
@@ -40,7 +43,7 @@ def _pooled(keys: list[Ints], sizes: list[Floats]) -> tuple[Ints, Floats]:
     return distinct[known], np.log2(largest[known])
 
 
-def column_scales(stages: Sequence[Keyed], keys: int, initial: Floats) -> Floats:
+def _magnitudes(stages: Sequence[Keyed], keys: int, initial: Floats) -> Floats:
     """The likely magnitude of each key's column, by a robust fit to the logarithms of the data.
 
     The terms of a row should be about as large as each other and as its constant, and a column
@@ -73,25 +76,42 @@ def column_scales(stages: Sequence[Keyed], keys: int, initial: Floats) -> Floats
     if_over = np.concatenate([np.ones(len(cell)), firm, np.full(len(limit), 4.0), 0.02 + 0 * start])
     if_under = np.concatenate([np.full(len(cell), 0.3), firm / 4, 0.1 + 0 * limit, 1 + 0 * start])
     weights = np.minimum(if_over, if_under)
+    logs = np.zeros(keys)
     for _ in range(8):
         weighted = design.T * weights
-        logs = spsolve(sp.csc_array(weighted @ design + 1e-8 * pick), weighted @ target)
+        normal, right = sp.csc_array(weighted @ design + 1e-8 * pick), weighted @ target
+        if keys <= _DIRECT_KEYS:
+            logs = spsolve(normal, right)
+        else:  # any scales give the same answers, so an unfinished iteration does no harm
+            jacobi = sp.diags_array(1 / normal.diagonal())
+            logs, _ = cg(normal, right, logs, rtol=1e-5, maxiter=300, M=jacobi)
         residual = design @ logs - target
         weights = np.where(residual > 0, if_over, if_under) / np.maximum(np.abs(residual), 1)
-    scales = np.exp2(np.round(np.atleast_1d(logs)))
+    return np.exp2(np.round(np.atleast_1d(logs)))
+
+
+def find_scales(stages: Sequence[Keyed], keys: int, initial: Floats) -> tuple[Floats, float]:
+    """The scale of each key's column, and a typical cost of one scaled unit of a column."""
+    scales, exponents = _magnitudes(stages, keys, initial), np.zeros(keys)
+    arguments = np.zeros(keys, np.intp)
     for program, _, column_key, _ in stages:
         argument, value, exponent = program.penalties
-        scales[column_key[value]] = scales[column_key[argument]] ** exponent
-    return scales
-
-
-def cost_scale(stages: Sequence[Keyed], scales: Floats) -> float:
-    """A typical cost of one scaled unit of a column."""
-    _, logs = _pooled(
+        arguments[column_key[value]], exponents[column_key[value]] = column_key[argument], exponent
+    penalties = np.flatnonzero(exponents)
+    scales[penalties] = scales[arguments[penalties]] ** exponents[penalties]
+    priced, prices = _pooled(
         [stage.column_key for stage in stages],
-        [_largest(s.program.cost, s.features) * scales[s.column_key] for s in stages],
+        [_largest(stage.program.cost, stage.features) for stage in stages],
     )
-    return float(np.exp2(np.round(max(np.median(logs), logs.max() - 12)))) if logs.size else 1.0
+    logs, curved = prices + np.log2(scales[priced]), exponents[priced] > 0
+    typical = logs if curved.all() else logs[~curved]
+    cost = np.round(max(np.median(typical), typical.max() - 12)) if logs.size else 0.0
+    # A deviation is far smaller than what deviates: it stays near where it costs a typical sum.
+    value = priced[curved]
+    excess = np.maximum(0, logs[curved] - cost) / exponents[value]
+    scales[arguments[value]] /= np.exp2(np.round(excess))
+    scales[value] = scales[arguments[value]] ** exponents[value]
+    return scales, float(np.exp2(cost))
 
 
 def scaled(stage: Keyed, columns: Floats, cost: float) -> tuple[Program, Floats]:
@@ -101,6 +121,8 @@ def scaled(stage: Keyed, columns: Floats, cost: float) -> tuple[Program, Floats]
     largest = np.zeros(len(rows))
     sizes = _largest(rows.coefficient, stage.features) * columns[rows.column]
     np.maximum.at(largest, leader[rows.row], sizes)
+    limits = slice(program.equalities, program.linear_rows)  # a generous one would dwarf the rest
+    largest[limits] = np.maximum(largest, _largest(rows.constant, stage.features) / 1e4)[limits]
     factors = np.exp2(-np.round(np.log2(np.where(largest > 0, largest, 1))))[leader]
     program = dataclasses.replace(
         program,

@@ -1,5 +1,6 @@
 """A conic stage kept live in Clarabel."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import clarabel
@@ -27,6 +28,10 @@ _TOLERANCES = {
     **{f"tol_{name}": 1e-9 for name in ("gap_abs", "gap_rel", "feas")},
     **{f"reduced_tol_{name}": 2e-7 for name in ("gap_abs", "gap_rel", "feas")},
 }
+
+
+def _status(solution: Any) -> Status:
+    return _STATUS.get(str(solution.status), Status.FAILED)
 
 
 def _cone(cone: Cone) -> Any:
@@ -59,8 +64,13 @@ class ClarabelStage:
         cuts = sp.csr_array(self._cuts[:, :-1]) @ pick[np.append(program.outgoing, width - 1)]
         split = program.equalities
         blocks = [pick[self._pinned], rows[:split], pick[self._below], -pick[self._above], cuts]
-        self._matrix = -sp.vstack([*blocks, rows[split:]], format="csc")
         self._ends = np.cumsum([block.shape[0] for block in blocks])
+        matrix = sp.vstack([*blocks, rows[split:]], format="csr")
+        # Tolerances are relative to the largest constant, so a generous bound is scaled down.
+        bounds = np.append(program.lower.base[self._below], program.upper.base[self._above])
+        self._weights = np.ones(matrix.shape[0])
+        self._weights[self._ends[1] : self._ends[3]] = 1 / np.maximum(1, np.abs(bounds) / 100)
+        self._matrix = sp.csc_array(sp.diags_array(-self._weights) @ matrix)
         self._signed = slice(self._ends[1], self._ends[-1] + program.inequalities)
         self._cones = [
             clarabel.ZeroConeT(int(self._ends[1])),
@@ -82,26 +92,27 @@ class ClarabelStage:
             ]
         )
         cost = np.append(program.cost(row)[0], program.discount)
+        level *= self._weights
         if self._solver is not None and self._solver.is_data_update_allowed():
             self._solver.update(q=cost, b=level)
         else:
             self._solver = self._new(cost, level, {})
-        solution = self._solver.solve()
+        for solution in self._attempts(cost, level):
+            if _status(solution) == Status.OPTIMAL:
+                return self._point(solution, float(program.offset(row)[0, 0]))
+        return Point(_status(solution))
+
+    def _attempts(self, cost: Floats, level: Floats) -> Iterator[Any]:
+        yield self._solver.solve()
         # An interior-point method needs room, and a state on the feasible set's edge leaves none.
         for room in (0, self._slack / 100, self._slack):
             eased = level.copy()
             eased[self._signed] += room
             for settings in _RETRIES:
-                status = _STATUS.get(str(solution.status), Status.FAILED)
-                if status == Status.OPTIMAL:
-                    return self._point(solution, float(program.offset(row)[0, 0]))
                 solution = self._new(cost, eased, settings).solve()
-                if _STATUS.get(str(solution.status)) in (Status.INFEASIBLE, Status.UNBOUNDED):
+                yield solution
+                if _status(solution) != Status.FAILED:
                     break
-        status = _STATUS.get(str(solution.status), Status.FAILED)
-        if status == Status.OPTIMAL:
-            return self._point(solution, float(program.offset(row)[0, 0]))
-        return Point(status)
 
     def _new(self, cost: Floats, level: Floats, options: dict[str, Any]) -> Any:
         settings = clarabel.DefaultSettings()
@@ -113,7 +124,7 @@ class ClarabelStage:
 
     def _point(self, solution: Any, offset: float) -> Point:
         columns = np.array(solution.x)
-        pinned, equal, below, above, _, rest = np.split(np.array(solution.z), self._ends)
+        pinned, equal, below, above, _, rest = np.split(self._weights * solution.z, self._ends)
         column_duals = np.zeros(len(columns))
         column_duals[self._pinned] = pinned
         column_duals[self._below] += below

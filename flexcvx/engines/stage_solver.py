@@ -15,6 +15,7 @@ ROUNDING = 1e-6  # a stage that is infeasible by less is taken to be feasible
 FINE = 4096  # tangents per doubling that leave a penalty exact to eight digits
 _BATCH_FREE_VARIABLES = 40  # beyond this, HiGHS's sparse pivots win
 _BATCH_ENTRIES = 1_500_000  # of the basis inverses in one batch
+_TANGENT_PENALTIES = 200  # beyond this, cones are quicker than rounds of tangents
 _LIVE_ENGINES = 64
 
 
@@ -30,7 +31,8 @@ class _Single:
 
     def __init__(self, program: Program, future: Future, slack: float) -> None:
         self._arguments = program, future, slack
-        self._highs = None if program.cones else HighsStage(*self._arguments)
+        conic = program.cones or len(program.penalties.value) > _TANGENT_PENALTIES
+        self._highs = None if conic else HighsStage(*self._arguments)
         self._clarabel: ClarabelStage | None = None
         # Too few tangents can make a penalty look unbounded.
         self._doubtful = [Status.FAILED] + [Status.UNBOUNDED] * bool(program.penalties.value.size)

@@ -32,10 +32,11 @@ from flexcvx.units.terminal import TerminalCost
 Risk = RiskMeasure | str | Sequence[RiskMeasure | str]
 
 MAX_STAGES = 10_000
+MAX_MEMBER_STAGES = 10_000_000
 MAX_NODES = 100_000
 MAX_TREE_VARIABLES = 3_000_000
 _FALLBACK_TOLERANCE = 5e-8
-_RESERVED = ("balance", "grid", "terminal", "outcome")
+_RESERVED = ("balance", "lines", "terminal", "outcome")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -86,6 +87,13 @@ class Model:
         for name, unit in units.items():
             own = name in self.units
             path = f"units.{name}" if own else name
+            if (members := unit._members(path)) is not None and len(
+                members
+            ) * stages > MAX_MEMBER_STAGES:
+                raise InputError(
+                    f"{path}.members: {len(members):,} members over {stages:,} stages are more "
+                    f"than {MAX_MEMBER_STAGES:,} in all; merge members that are alike"
+                )
             if not any(str(state).startswith(f"{name}.") for state in initial):
                 unit._check(path, horizon)  # which reckons from the unit's own initial state
             parts.append(declare(name, path, unit, horizon, graph, prefix=f"{name}." * own))
@@ -119,11 +127,11 @@ class Model:
         if self.balance is not None:
             _expect("balance", self.balance, Balance, "a Balance")
         if self.balance is not None or buses:
-            balances: Any = buses or {None: self.balance}
+            balances: Any = buses if buses else {None: self.balance}
             units["balance"] = Buses(balances=balances)
         if self.lines:
             lines = _named("lines", self.lines, Line, "a Line")
-            units["grid"] = Grid(lines=lines, buses=tuple(buses))
+            units["lines"] = Grid(lines=lines, buses=tuple(buses))
         if not units:
             raise InputError("units: the model is empty; give it a unit or a balance")
         return units
@@ -291,4 +299,6 @@ def _times(start: Any, stages: int, hours: float) -> pd.DatetimeIndex | None:
         first = pd.NaT
     if first is pd.NaT or isinstance(start, int | float):
         raise InputError(f"start: cannot read {start!r:.60} as a time; write 2030-01-31 06:00")
+    if not 1700 < first.year <= first.year + stages * hours / 8760 < 2250:
+        raise InputError("start: the horizon must lie between the years 1700 and 2250; move it")
     return first + pd.to_timedelta(np.round(np.arange(stages) * hours * 3600, 3), unit="s")

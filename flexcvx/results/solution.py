@@ -47,7 +47,8 @@ def nested_values(
     columns: Sequence[Floats],
 ) -> tuple[float, list[Floats], list[Floats]]:
     """From the decisions alone: the objective, and each node's value and worst-case chance."""
-    values, weights, future = [], [], np.zeros(1)
+    values, weights = [], []
+    future: Floats = np.zeros(1)
     for stage in reversed(range(len(levels))):
         program, level = problem.programs[stage], levels[stage]
         cost = program.stage_cost(columns[stage], problem.features[stage][level.outcome])

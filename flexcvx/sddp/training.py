@@ -20,7 +20,7 @@ from flexcvx.sddp.watch import Stopped, Watch
 
 BOUND_KINDS = ("auto", "exact", "deterministic", "statistical", "none")
 _TREE_NODES = {True: 100_000, False: 6_000}  # by whether the stages are batched
-_NEGLIGIBLE = 1e-7  # of a typical cost: a gap this small is closed, even around zero
+_NEGLIGIBLE = 1e-8  # of a typical cost: a gap this small is closed, even around zero
 _STALL_PATHS = 200
 
 
@@ -176,6 +176,8 @@ class Trainer:
 
     def _bound_is_due(self, bound: Bound) -> bool:
         watch = self._watch
+        if self._closed():
+            return bound.kind == "exact"
         if watch.solves < self._resting_until:
             return self._time_is_short(bound) and not self._gaps
         settled = self._risen(5) <= max(self._gap, 2e-5) / 2

@@ -48,7 +48,7 @@ def _walk(model: LowerModel) -> list[_Visit]:
 def _values(model: LowerModel, visits: list[_Visit]) -> tuple[float, list[Floats]]:
     """The policy's nested value, and by how much each node's exceeds its lower bound."""
     problem, excess = model.problem, []
-    future = np.zeros(len(visits[-1].leads_to))
+    future: Floats = np.zeros(len(visits[-1].leads_to))
     for stage, (_, _, level, found, leads_to) in reversed(list(enumerate(visits))):
         program = problem.programs[stage]
         values = program.stage_cost(found.columns, problem.features[stage][level.outcome])

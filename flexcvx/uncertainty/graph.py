@@ -103,7 +103,8 @@ class Graph:
     @cached_property
     def tree_size(self) -> float:
         """How many nodes the full scenario tree has; infinite beyond a float's range."""
-        total, reaching = 0.0, np.ones(1)
+        total = 0.0
+        reaching: Floats = np.ones(1)
         for layer in self.layers:
             arrivals = (layer.transition > 0).T @ reaching
             total += float(arrivals.sum())

@@ -9,7 +9,7 @@ from typing import Any
 from flexcvx import checks
 from flexcvx.errors import FlexcvxWarning, InputError
 from flexcvx.io.series.notices import warn
-from flexcvx.io.series.rows import _decode
+from flexcvx.io.series.rows import decode
 
 VERSION = 1
 MAX_BYTES = 20_000_000
@@ -58,7 +58,7 @@ def _text(path: Path) -> str:
     with warnings.catch_warnings(record=True) as guessed:  # a case has no encoding option to offer
         warnings.simplefilter("always", FlexcvxWarning)
         try:
-            text = _decode(path, data, None)
+            text = decode(path, data, None)
         except InputError:
             raise InputError("its text is damaged; save it again as UTF-8") from None
     text = re.sub(r"\r*\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a\0")

@@ -54,7 +54,7 @@ def load_rows(
         raise InputError(f"{path}: is an .xls, packed or PDF file; save it as CSV or .xlsx")
     if sheet is not None:
         raise InputError(f"sheet: {path} is a text file and has no sheets; leave the option out")
-    text = re.sub(r"\r*\n|[\r\x85\u2028]", "\n", _decode(path, data, encoding)).rstrip("\x1a\0")
+    text = re.sub(r"\r*\n|[\r\x85\u2028]", "\n", decode(path, data, encoding)).rstrip("\x1a\0")
     if "\0" in text:
         raise InputError(f"{path}: is not text; give a CSV or .xlsx file, or name its encoding=")
     if declared := re.match(r'"?sep=(.)"?.*', text, re.I):
@@ -66,7 +66,7 @@ def load_rows(
         raise InputError(f"{path}: {error}; look for a quotation mark left open") from None
 
 
-def _decode(path: Path, data: bytes, encoding: str | None) -> str:
+def decode(path: Path, data: bytes, encoding: str | None) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
     if encoding is None and data.count(0) > len(data) / 4:
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"

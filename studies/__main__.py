@@ -1,0 +1,43 @@
+"""The `python -m studies` command."""
+
+from typing import Any
+
+import click
+
+import flexcvx as fx
+from studies import robustness
+
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+class _Group(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except BrokenPipeError:
+            raise  # click ends quietly when the reader has gone
+        except (fx.FlexcvxError, OSError) as error:
+            click.echo(f"error: {error}", err=True)
+            is_input = isinstance(error, fx.InputError) or getattr(error, "filename", None)
+            ctx.exit(BAD_INPUT if is_input else FAILED)
+        except KeyboardInterrupt:
+            click.echo("interrupted", err=True)
+            ctx.exit(INTERRUPTED)
+
+
+@click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"]})
+def main() -> None:
+    """Seeded experiments and benchmarks."""
+
+
+@main.command(
+    "robustness", add_help_option=False, context_settings={"ignore_unknown_options": True}
+)
+@click.argument("arguments", nargs=-1, type=click.UNPROCESSED)
+def _robustness(arguments: tuple[str, ...]) -> None:
+    """Check the two solvers against each other on random models."""
+    raise SystemExit(robustness.main(list(arguments)))
+
+
+if __name__ == "__main__":
+    main(prog_name="python -m studies")

@@ -261,20 +261,23 @@ class Finding(NamedTuple):
     faults: list[str]
 
 
-def check(model: fx.Model, *, upper_bound: str = "auto", **limits: Any) -> Finding:
-    """Solve a model both ways. A fault is an error, or a bound on the wrong side."""
+def check(model: fx.Model, *, least_size: float = 0.0, **training: Any) -> Finding:
+    """Solve a model both ways. A fault is an error, or a bound on the wrong side.
+
+    Differences are relative to the costs, or to `least_size` if the costs are all near 0.
+    """
     solver = None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fx.FlexcvxWarning)
         try:
             exact = model.solve(keep="cost")
             solver, optimum = exact.attrs["solver"], exact.attrs["objective"]
-            policy = model.train(gap=GAP, upper_bound=upper_bound, **limits)
+            policy = model.train(gap=GAP, **training)
         except Exception as error:  # a crash is a finding, and the study goes on
             method = "SDDP" if solver else "exact"
             return Finding(solver, False, [f"{method}: {type(error).__name__}: {error}"])
     # Costs of both signs can cancel, and leave an optimum too near 0 to measure against.
-    size = max(abs(optimum), float(abs(exact["cost"]).mean()))
+    size = max(abs(optimum), float(abs(exact["cost"]).mean()), least_size)
     low, high, kind = policy.lower_bound, policy.upper_bound, policy.upper_bound_kind
     faults = []
     if not low <= optimum + AGREEMENT * size:
@@ -293,7 +296,10 @@ def main(arguments: list[str] | None = None) -> int:
     start, findings, largest = time.perf_counter(), {}, 0.0
     for seed in range(options.first, options.first + options.models):
         model, kind = random_model(seed), "auto" if seed % 5 else "deterministic"
-        findings[seed] = found = check(model, upper_bound=kind, time_limit=options.time_limit)
+        units = Draw(seed, max_nodes=1)
+        least = 1e-3 * units.power * units.price * units.hours
+        found = check(model, least_size=least, upper_bound=kind, time_limit=options.time_limit)
+        findings[seed] = found
         largest = max(largest, model.tree_size)
         for fault in found.faults:
             print(f"seed {seed} ({model.tree_size:,.0f} nodes): {fault}", flush=True)

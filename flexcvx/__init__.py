@@ -37,7 +37,7 @@ from flexcvx.risk import (
     Worst,
     radius_for_confidence,
 )
-from flexcvx.sddp.training import Progress
+from flexcvx.sddp.progress import Progress
 from flexcvx.stage import Stage, State, Unit
 from flexcvx.uncertainty import Independent, Markov, Tree
 from flexcvx.units import (

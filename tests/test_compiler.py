@@ -127,3 +127,11 @@ def test_a_tiny_unit_beside_a_huge_one_keeps_its_constraints():
     flow = (result["tiny.charge"] - result["tiny.discharge"]).cumsum("stage")
     np.testing.assert_allclose(result["tiny.energy"], flow, atol=1e-10)
     assert result["tiny.energy"].values[0] == approx([1e-3, 0, 0], abs=1e-10)
+
+
+def test_a_product_of_two_vector_profiles_is_elementwise():
+    def build(stage):
+        floor = stage.at([[1, 2], [3, 4]]) * stage.at([[1, 1], [2, 0]])
+        stage.cost(stage.control("x", lower=floor, size=2))
+
+    assert fx.Model({"u": unit(build)}, stages=2).solve().objective == approx(3 + 6)

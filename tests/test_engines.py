@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 from portfolios import case
 
-from flexcvx.engines import StageSolver, Status
+from flexcvx.engines import FINE, StageSolver, Status
 from flexcvx.engines.batch import BatchSimplex
 from flexcvx.engines.conic import ClarabelStage
-from flexcvx.engines.stage_solver import FINE
 
 
 @pytest.mark.parametrize("name", ["in-sample", "dead-end", "mixed-markov", "quarter-hour-tree"])

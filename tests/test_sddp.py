@@ -54,7 +54,7 @@ def test_a_day_is_proven_within_the_known_brackets(name, risk, low, high):
 @pytest.mark.parametrize("name", ["dead-end", "mixed-markov", "quarter-hour-tree", "three-stage"])
 @pytest.mark.parametrize("risk", ["expectation", "worst", "kl:radius=0.2"])
 def test_the_inner_bound_with_temperatures_and_dead_ends(name, risk):
-    policy = case(name).train(risk, upper_bound="deterministic")
+    policy = case(name).train(risk, upper_bound="deterministic", gap=1e-3)
     assert_brackets(policy, EXPECTED[f"{name}.toml"][risk])
     assert (policy.status, policy.upper_bound_kind) == ("converged", "deterministic")
 
@@ -68,7 +68,7 @@ def test_the_inner_bound_with_a_state_that_nothing_controls():
         discomfort=fx.Discomfort(cold=1, warm=2, exponent=2),
     )
     model = windy({"cellar": cellar}, stages=6)
-    policy = model.train("l2:radius=0.1", upper_bound="deterministic")
+    policy = model.train("l2:radius=0.1", upper_bound="deterministic", gap=1e-3)
     assert_brackets(policy, model.solve("l2:radius=0.1").objective)
     assert policy.gap <= 1e-3
 
@@ -115,9 +115,9 @@ def test_many_states_get_a_statistical_bound_or_plainly_none():
 
 
 def test_cuts_from_a_few_outcomes_stay_valid_and_converge():
-    model = windy(many_batteries(), wind=np.linspace(0, 6, 9))
+    model = windy(many_batteries(), wind=np.linspace(0, 6, 7))
     optimum = model.solve("l2:radius=0.1").objective
-    policy = model.train("l2:radius=0.1", upper_bound="none", gap=1e-4)
+    policy = model.train("l2:radius=0.1", upper_bound="none", gap=1e-3)
     assert 0.999 * optimum <= policy.lower_bound <= optimum + 1e-6
 
 

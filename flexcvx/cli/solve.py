@@ -16,7 +16,8 @@ from flexcvx.errors import FlexcvxError, InputError
 from flexcvx.files import check_writable
 from flexcvx.model import Model, Policy
 from flexcvx.model.display import as_text
-from flexcvx.sddp.training import BOUND_KINDS, Progress
+from flexcvx.sddp.bounds import BOUND_KINDS
+from flexcvx.sddp.progress import Progress
 
 EXACT_NODES = 10_000
 _ONLY = {

@@ -1,5 +1,6 @@
 """Asking a unit what it is, as few times as possible, and refusing what is not convex."""
 
+import warnings
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -60,7 +61,10 @@ def declare(
         blocks = [*[None] * (horizon.stages - 1), block_at(horizon.stages - 1)]
     else:
         try:
-            blocks = [block_for(None)] * horizon.stages
+            with warnings.catch_warnings():
+                # For one, * between two vectors means something else to CVXPY than to NumPy.
+                warnings.simplefilter("error")
+                blocks = [block_for(None)] * horizon.stages
         except Exception:
             # Whatever went wrong either needs plain numbers, or comes up again just below.
             blocks = []

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from flexcvx.checks import Floats, Ints
-from flexcvx.compiler import Program
+from flexcvx.compiler import Problem, Program
 from flexcvx.engines.batch import BatchSimplex
 from flexcvx.engines.conic import ClarabelStage
 from flexcvx.engines.highs import HighsStage
@@ -24,6 +24,10 @@ def is_batched(program: Program) -> bool:
     free = program.columns - program.incoming - program.equalities
     small = free <= _BATCH_FREE_VARIABLES and program.columns + len(program.rows) <= 500
     return small and not program.cones and not program.rows.coefficient.varies
+
+
+def all_batched(problem: Problem) -> bool:
+    return all(map(is_batched, problem.programs))
 
 
 class _Single:

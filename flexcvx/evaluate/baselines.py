@@ -8,8 +8,7 @@ import xarray as xr
 
 from flexcvx.checks import Floats
 from flexcvx.compiler import Problem
-from flexcvx.engines import Future, Status
-from flexcvx.engines.stage_solver import FINE
+from flexcvx.engines import FINE, Future, Status
 from flexcvx.errors import InfeasibleError, SolveError
 from flexcvx.evaluate.plans import Plan, PlanSolver
 from flexcvx.evaluate.rules import Myopic, Replanning, feasibility_cuts

@@ -4,7 +4,7 @@ import numpy as np
 
 from flexcvx.checks import Floats, Ints
 from flexcvx.compiler import Problem, Program
-from flexcvx.engines import Solutions, StageSolver, Status, is_batched
+from flexcvx.engines import Solutions, StageSolver, Status, all_batched, is_batched
 from flexcvx.errors import UnboundedError
 from flexcvx.evaluate.plans import Plan, PlanSolver, expected_futures, pinned
 from flexcvx.risk import Expectation
@@ -135,7 +135,7 @@ def feasibility_cuts(problem: Problem, rule: type[Myopic | Replanning]) -> Pools
         [Pool(0.0, len(program.outgoing), selective=False) for _ in range(layer.contexts)]
         for program, layer in zip(problem.programs, problem.graph.layers, strict=True)
     ]
-    greedy, small = _Greedy(problem, pools), all(map(is_batched, problem.programs))
+    greedy, small = _Greedy(problem, pools), all_batched(problem)
     if any(map(_has_random_limits, problem.programs)):
         _rehearse(greedy, 128 if small else 8, greedy)  # cheap, and it finds most of them
         _rehearse(rule(problem, pools), 16 if small else 4, greedy)

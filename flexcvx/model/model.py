@@ -10,7 +10,7 @@ import xarray as xr
 
 from flexcvx import checks, exact
 from flexcvx.compiler import Part, Problem, compile_problem, declare
-from flexcvx.engines.stage_solver import FINE
+from flexcvx.engines import FINE
 from flexcvx.errors import InputError
 from flexcvx.files import PathLike
 from flexcvx.model.display import as_html, as_text
@@ -21,7 +21,7 @@ from flexcvx.profiles import Horizon
 from flexcvx.results import Layout, tree_dataset
 from flexcvx.risk import Expectation, RiskMeasure, per_stage
 from flexcvx.sddp.lower import LowerModel, new_pools
-from flexcvx.sddp.training import Progress, Training
+from flexcvx.sddp.progress import Progress, Training
 from flexcvx.sddp.tree_bound import solve_tree
 from flexcvx.stage import Unit
 from flexcvx.uncertainty import Uncertainty
@@ -188,7 +188,7 @@ class Model:
         self,
         risk: Risk | None = None,
         *,
-        gap: float = 1e-3,
+        gap: float | None = None,
         time_limit: float | None = None,
         iterations: int | None = None,
         seed: int = 0,
@@ -199,6 +199,9 @@ class Model:
         progress: Callable[[Progress], None] | None = None,
     ) -> Policy:
         """Train a policy by SDDP, until the relative `gap` closes, it stalls, or a limit is met.
+
+        Without a `gap` it aims for 0.1%, or 1% on large stages, but where a proof is dear it stops
+        once the lower bound stalls, and reports the gap that a few estimates give.
 
         `upper_bound` is "auto", or the kind to use: "exact", "deterministic", "statistical" or
         "none". `workers` is a number of local processes or a Dask client. The policy is saved to

@@ -14,15 +14,15 @@ from flexcvx.errors import InputError
 from flexcvx.files import PathLike, check_writable
 from flexcvx.model import observations, policy_file
 from flexcvx.model.display import as_html, as_text
-from flexcvx.parallel import Crew, Workers, one_thread
+from flexcvx.parallel import Workers, one_thread
 from flexcvx.results import Decisions, Layout, tree_dataset
 from flexcvx.results.solution import worst_case
 from flexcvx.risk import RiskMeasure
 from flexcvx.sddp import simulation
-from flexcvx.sddp.explorer import Explorer
+from flexcvx.sddp.bounds import BOUND_KINDS
 from flexcvx.sddp.passes import follow
-from flexcvx.sddp.rounds import Rounds
-from flexcvx.sddp.training import BOUND_KINDS, Progress, Trainer, Training
+from flexcvx.sddp.progress import Progress, Training
+from flexcvx.sddp.training import Trainer
 from flexcvx.sddp.tree_bound import walk_tree
 from flexcvx.sddp.watch import Watch
 
@@ -111,7 +111,7 @@ class Policy:
     def train(
         self,
         *,
-        gap: float = 1e-3,
+        gap: float | None = None,
         time_limit: float | None = None,
         iterations: int | None = None,
         seed: int = 0,
@@ -122,7 +122,8 @@ class Policy:
         progress: Callable[[Progress], None] | None = None,
     ) -> "Policy":
         """Train further, in place. The options are those of `Model.train`."""
-        gap = checks.number("gap", gap, low=0)
+        if gap is not None:
+            gap = checks.number("gap", gap, low=0)
         seed = checks.count("seed", seed, low=0)
         every = checks.number("checkpoint_every", checkpoint_every, low=0)
         if time_limit is not None:
@@ -134,8 +135,6 @@ class Policy:
         if checkpoint is not None:
             check_writable("checkpoint", checkpoint)
         watch, saved_at = Watch(time_limit), 0.0
-        crew = Crew(workers, (self._problem, self._risks))
-        explorer = Explorer(self._problem, self.iterations if self._training.history else 0)
 
         def report(state: Progress) -> None:
             nonlocal saved_at
@@ -154,7 +153,7 @@ class Policy:
                 gap=gap,
                 upper_bound=upper_bound,
                 seed=seed,
-                sampler=Rounds(crew, watch, explorer) if crew.is_remote else explorer,
+                workers=workers,
             )
             trainer.run(iterations, report)
             if checkpoint is not None:

@@ -16,7 +16,7 @@ from flexcvx.files import PathLike, replacing
 from flexcvx.risk import RiskMeasure
 from flexcvx.sddp.cuts import Cause, Pool
 from flexcvx.sddp.lower import Pools
-from flexcvx.sddp.training import Progress, Training
+from flexcvx.sddp.progress import Progress, Training
 
 if TYPE_CHECKING:
     from flexcvx.model.model import Model, Risk

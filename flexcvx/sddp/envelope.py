@@ -41,6 +41,11 @@ class Points(NamedTuple):
         )
 
 
+def has_facets(program: Program) -> bool:
+    """Whether the envelope after a stage is written as rows, which is by far the quicker way."""
+    return len(program.outgoing) <= _FACET_STATES and is_batched(program)
+
+
 def _facets(states: Floats, values: Floats) -> tuple[Future, Ints]:
     """The envelope as rows, and the points that are its corners."""
     centre, (count, size) = states.mean(axis=0), states.shape
@@ -96,7 +101,7 @@ class Envelope:
         for context, rows in grouped(points.contexts) if points else ():
             assert points
             states, values = points.states[rows], points.values[rows]
-            if size <= _FACET_STATES and is_batched(program):
+            if has_facets(program):
                 try:
                     futures[context], kept = _facets(states, values)
                     self._owner[context] = 0

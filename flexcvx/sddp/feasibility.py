@@ -12,8 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from flexcvx.checks import Floats
 from flexcvx.compiler import Affine, Problem, Program, Tag
 from flexcvx.compiler.transform import NO_PENALTIES, feature_count, with_columns, with_rows
-from flexcvx.engines import Status, solve_once
-from flexcvx.engines.stage_solver import ROUNDING
+from flexcvx.engines import ROUNDING, Status, solve_once
 from flexcvx.errors import InfeasibleError
 from flexcvx.sddp.cuts import Cause, Pool
 

@@ -6,8 +6,7 @@ import numpy as np
 
 from flexcvx.checks import Floats
 from flexcvx.compiler import Affine, Problem, Program
-from flexcvx.engines import Future, StageSolver, Status
-from flexcvx.engines.stage_solver import FINE
+from flexcvx.engines import FINE, Future, StageSolver, Status
 
 
 def floors(problem: Problem) -> list[float]:

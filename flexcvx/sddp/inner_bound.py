@@ -3,9 +3,9 @@
 import numpy as np
 
 from flexcvx.checks import Floats, Ints
-from flexcvx.engines import Status, is_batched
+from flexcvx.engines import Status, all_batched
 from flexcvx.results.solution import worst_case
-from flexcvx.sddp.envelope import Envelope, Points
+from flexcvx.sddp.envelope import Envelope, Points, has_facets
 from flexcvx.sddp.lower import Children, LowerModel, distinct, grouped
 from flexcvx.sddp.passes import choose, stratified
 
@@ -25,7 +25,8 @@ class InnerBound:
             for program in problem.programs
         ]
         self._envelopes = [self._envelope(stage) for stage in range(self._stages)]
-        self._paths = 8 if all(map(is_batched, problem.programs)) else 2
+        self._paths = 8 if all_batched(problem) else 2
+        self.affordable = np.inf if all(map(has_facets, problem.programs)) else 4.0
         self.work = np.inf  # it takes many rounds, so the sooner it starts the better
 
     def _envelope(self, stage: int, points: Points | None = None) -> Envelope:

@@ -18,14 +18,12 @@ class SampledBound:
     """
 
     kind = "statistical"
-    patience, rest = 3, 2.0
+    patience, rest, affordable = 3, 2.0, 1.0
 
     def __init__(self, model: LowerModel) -> None:
         self._model = model
         layers = model.problem.graph.layers
-        self.work: float = _PATHS * sum(
-            layer.transition.nnz / layer.transition.shape[0] for layer in layers
-        )
+        self.work = _PATHS * sum(layer.branching for layer in layers)
         self.interval = (-np.inf, np.inf)
 
     def estimate(self, rng: np.random.Generator) -> float:

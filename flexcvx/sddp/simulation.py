@@ -7,7 +7,7 @@ import numpy as np
 
 from flexcvx.checks import Floats, Ints
 from flexcvx.compiler import Problem
-from flexcvx.engines import Solutions, is_batched
+from flexcvx.engines import Solutions, all_batched
 from flexcvx.parallel import Crew, Workers
 from flexcvx.results import Decisions, Layout
 from flexcvx.risk import RiskMeasure
@@ -28,7 +28,7 @@ class Runner(NamedTuple):
 
     def model(self) -> LowerModel:
         """Live solvers on a copy of the cuts."""
-        batched = all(map(is_batched, self.problem.programs))
+        batched = all_batched(self.problem)
         density = max(self.density, EVALUATION_DENSITY if batched else 16)
         return LowerModel(self.problem, self.risks, snapshot(self.pools), density)
 
@@ -77,7 +77,7 @@ def simulate(
     runner: Runner, outcomes: Ints, observed: Floats | None, workers: Workers
 ) -> tuple[dict[str, Floats], list[str]]:
     """The kept arrays for each path, and any warnings."""
-    size = 2500 if all(map(is_batched, runner.problem.programs)) else 50
+    size = 2500 if all_batched(runner.problem) else 50
     spans = [slice(start, start + size) for start in range(0, len(outcomes), size)]
     chunks = [(outcomes[span], None if observed is None else observed[span]) for span in spans]
     arrays = runner.layout.empty(len(outcomes))

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flexcvx.checks import Floats, Ints
-from flexcvx.engines import Solutions
-from flexcvx.engines.stage_solver import FINE
+from flexcvx.engines import FINE, Solutions
 from flexcvx.errors import SolveError
 from flexcvx.results import Decisions, TreeSolution
 from flexcvx.results.solution import worst_case
@@ -71,7 +70,7 @@ def _cut_back(model: LowerModel, visits: list[_Visit], excess: list[Floats]) -> 
 
 class TreeBound:
     kind = "exact"
-    patience, rest = 40, 0.1
+    patience, rest, affordable = 40, 0.1, np.inf
 
     def __init__(self, model: LowerModel) -> None:
         self._model = model

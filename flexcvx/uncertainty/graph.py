@@ -49,6 +49,11 @@ class Layer:
     def contexts(self) -> int:
         return int(self.context.max()) + 1
 
+    @property
+    def branching(self) -> float:
+        """How many outcomes can follow a context, on average."""
+        return float(self.transition.nnz / self.transition.shape[0])
+
     def expand(self, contexts: Ints) -> Expansion:
         starts = self.transition.indptr[contexts].astype(np.intp)
         counts = self.transition.indptr[contexts + 1] - starts

@@ -63,10 +63,8 @@ seed = click.option(
 gap = click.option(
     "--gap",
     type=Finite(min=0),
-    default=1e-3,
-    show_default=True,
     metavar="G",
-    help="Stop training at this relative gap.",
+    help="Train until this relative gap is proven. Without it: 0.001, if that is cheap to prove.",
 )
 time_limit = click.option(
     "--time-limit",

@@ -6,6 +6,7 @@ import click
 
 import flexcvx as fx
 from studies import robustness
+from studies.paper import paper
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -38,6 +39,8 @@ def _robustness(arguments: tuple[str, ...]) -> None:
     """Check the two solvers against each other on random models."""
     raise SystemExit(robustness.main(list(arguments)))
 
+
+main.add_command(paper)
 
 if __name__ == "__main__":
     main(prog_name="python -m studies")

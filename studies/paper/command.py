@@ -1,9 +1,11 @@
 """`python -m studies paper`."""
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 import click
+import xarray as xr
 
 import flexcvx as fx
 from studies.paper import six_stage, three_stage, whole_day
@@ -22,7 +24,7 @@ from studies.paper.design import FULL, QUICK
 def paper(out: Path, quick: bool, workers: int | None) -> None:
     """Run the paper's experiments, and draw its figures 4 to 16."""
     size = QUICK if quick else FULL
-    experiments = {
+    experiments: dict[str, Callable[[], xr.Dataset]] = {
         "three-stage": three_stage.run,
         "six-stage": partial(six_stage.run, size, workers),
         "whole-day": partial(whole_day.run, size, workers),

@@ -51,6 +51,7 @@ def _objectives(three: xr.Dataset) -> Figure:
     for name, label, colour, shift in methods:
         bars = ax.bar(x + shift, three[name], 0.42, color=colour, label=label)
         ax.bar_label(bars, fmt="%.4f", fontsize="small")
+    ax.margins(y=0.1)
     _label(ax, three["objective"], "nested risk of the cost")
     _legend(figure)
     return figure
@@ -116,7 +117,7 @@ def _whole_day(day: xr.Dataset) -> Figure:
         f"24 stages: {day.sizes['sample']} training samples of {day.sizes['outcome']} winds, "
         f"each judged on {day.sizes['path']} true paths"
     )
-    figure = _figure(title, height=6.4, width=12)
+    figure = _figure(title, height=7.2, width=12)
     for row, (case, name) in zip(figure.subplots(2, 3), CASE_TITLES.items(), strict=True):
         costs = day["total_cost"].sel(case=case)
         _boxes(row[0], costs, "total cost")

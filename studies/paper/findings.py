@@ -86,7 +86,7 @@ def _anomaly(six: xr.Dataset) -> pd.DataFrame:
         costs = costs.round(6)  # far fewer levels, once the solver's noise is gone
         pairs = (costs.sel(measure=name).to_numpy() for name in ("worst", "expectation"))
         runs = zip(*map(np.atleast_2d, pairs), strict=True)
-        return f"{np.mean([chance_of_higher_maximum(*run, paths) for run in runs]):.2%}"
+        return f"{np.mean([chance_of_higher_maximum(w, e, paths) for w, e in runs]):.2%}"
 
     def seen(maximum: xr.DataArray) -> str:
         higher = over_expectation(maximum).sel(measure="worst") > SAME_COST

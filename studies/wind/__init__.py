@@ -1,0 +1,1 @@
+"""Does robustness pay on real wind? `design.py` states the question and how it is answered."""

@@ -6,6 +6,7 @@ import click
 
 import flexcvx as fx
 from studies import robustness
+from studies.benchmark.command import benchmark
 from studies.paper import paper
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -40,6 +41,7 @@ def _robustness(arguments: tuple[str, ...]) -> None:
     raise SystemExit(robustness.main(list(arguments)))
 
 
+main.add_command(benchmark)
 main.add_command(paper)
 
 if __name__ == "__main__":

@@ -1,0 +1,1 @@
+"""flexcvx beside its baselines, in one run. See `python -m studies benchmark --help`."""

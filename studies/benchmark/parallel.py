@@ -1,0 +1,98 @@
+"""The speed-up from two workers, as local processes and on a Dask cluster. Always by wall time."""
+
+import os
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib.util import find_spec
+from typing import Any
+
+import flexcvx as fx
+from studies.benchmark.measure import TIGHT_DAY_BOUND, Settings, case_model, race, timed
+from studies.benchmark.table import Row, ratio, seconds
+
+COLUMNS = ("work", "one process", "two local processes", "two Dask workers")
+_WORKERS = 2
+_PATHS = 100_000
+_RUNS = 4
+_FLEET_ITERATIONS = 40
+
+_clock = time.perf_counter
+
+
+def _worker_id(_: int) -> int:
+    time.sleep(0.05)  # so that one quick worker does not take every task
+    return os.getpid()
+
+
+def _start(workers: Any) -> None:
+    """Wait until each worker is up and has imported flexcvx."""
+    seen: set[int] = set()
+    while len(seen) < _WORKERS:
+        seen.update(fx.parallel_map(_worker_id, range(_WORKERS), workers=workers))
+
+
+def _independent_run(seed: int) -> float:
+    return case_model("tight-day").train(iterations=8, seed=seed, upper_bound="none").lower_bound
+
+
+def _jobs() -> dict[str, Callable[[Any], float]]:
+    """Each job takes the workers, and gives its seconds."""
+
+    def training(name: str, bound: float, gap: float, workers: Any) -> float:
+        trace, _ = race(partial(case_model, name), bound, _clock, gap=gap, workers=workers)
+        return trace.time_to(bound)
+
+    def simulation(workers: Any) -> float:
+        work = partial(policy.simulate, _PATHS, keep="load.energy", workers=workers)
+        return timed(work, _clock)[0]
+
+    def batch(workers: Any) -> float:
+        work = partial(fx.parallel_map, _independent_run, range(_RUNS), workers=workers)
+        return timed(work, _clock)[0]
+
+    policy = case_model("tight-day").train(iterations=10, upper_bound="none")
+    # Another seed sets this bound, so that it does not favour the run on one process.
+    fleet = case_model("fleet-day").train(iterations=_FLEET_ITERATIONS, seed=1, upper_bound="none")
+    return {
+        f"tight-day to a lower bound of {TIGHT_DAY_BOUND}": partial(
+            training, "tight-day", TIGHT_DAY_BOUND, 0
+        ),
+        f"fleet-day to a lower bound of {fleet.lower_bound:.2f}": partial(
+            training, "fleet-day", fleet.lower_bound, 1e-3
+        ),
+        f"simulating {_PATHS:,} paths of tight-day, keeping one variable": simulation,
+        f"{_RUNS} independent runs of tight-day": batch,
+    }
+
+
+def _dask_client() -> Any:
+    from dask.distributed import Client
+
+    return Client(  # which makes a LocalCluster, and closes it with itself
+        n_workers=_WORKERS,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+    )
+
+
+def parallel(settings: Settings) -> Iterator[Row]:
+    jobs = _jobs()
+    alone = [job(None) for job in jobs.values()]
+
+    def column(workers: Any, launching: float = 0.0) -> list[str]:
+        starting, _ = timed(partial(_start, workers), _clock)
+        times = [job(workers) for job in jobs.values()]
+        cells = [f"{seconds(t)}, {ratio(one, t)}" for one, t in zip(alone, times, strict=True)]
+        return [*cells, seconds(launching + starting)]
+
+    local = column(_WORKERS)
+    on_dask = ["skipped: needs flexcvx[dask]"] * len(local)
+    if find_spec("distributed"):
+        launching, client = timed(_dask_client, _clock)
+        with client:
+            on_dask = column(client, launching)
+    work = [*jobs, "starting the workers, which the rows above leave out"]
+    yield from zip(work, [*map(seconds, alone), ""], local, on_dask, strict=True)

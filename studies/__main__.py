@@ -7,7 +7,9 @@ import click
 import flexcvx as fx
 from studies import robustness
 from studies.benchmark.command import benchmark
+from studies.first_policy import first_policy
 from studies.paper import paper
+from studies.wind.command import wind
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -42,7 +44,9 @@ def _robustness(arguments: tuple[str, ...]) -> None:
 
 
 main.add_command(benchmark)
+main.add_command(first_policy)
 main.add_command(paper)
+main.add_command(wind)
 
 if __name__ == "__main__":
     main(prog_name="python -m studies")

@@ -1,4 +1,4 @@
-"""Forecast errors as whole days, for the studies on real wind."""
+"""What the studies on real wind share."""
 
 from pathlib import Path
 
@@ -27,3 +27,10 @@ def spread(path: Path, training: xr.Dataset) -> float:
 def period(days: xr.Dataset) -> str:
     first, last = days["day"].dt.strftime("%Y-%m-%d").to_numpy()[[0, -1]]
     return f"{days.sizes['path']} days from {first} to {last}"
+
+
+def finished(policy: fx.Policy) -> fx.Policy:
+    """Ctrl-C makes training return early, and such a policy must not pass for a result."""
+    if policy.status == "interrupted":
+        raise KeyboardInterrupt
+    return policy

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 import flexcvx as fx
+from studies.history import finished
 from studies.wind import design as plan
 from studies.wind.design import BASELINES, EXPECTATION, TUNED, Cell, Design
 
@@ -23,7 +24,7 @@ def run_cell(design: Design, cell: Cell, training: xr.Dataset, test: xr.Dataset)
     model = plan.portfolio(design, plan.fitted(design, cell.fit, window))
     chosen = _choose(design, cell.fit, model, window)
     policies = {
-        candidate: _finished(model.train(plan.measure(*candidate), **_options(design.iterations)))
+        candidate: finished(model.train(plan.measure(*candidate), **_options(design.iterations)))
         for candidate in dict.fromkeys(chosen.values())
     }
 
@@ -40,7 +41,7 @@ def run_cell(design: Design, cell: Cell, training: xr.Dataset, test: xr.Dataset)
     record("radius", {candidate: candidate[1] for candidate in policies})
     record("lower_bound", {candidate: p.lower_bound for candidate, p in policies.items()})
     further = {
-        candidate: _finished(policy.train(**_options(design.further_iterations)))
+        candidate: finished(policy.train(**_options(design.further_iterations)))
         for candidate, policy in policies.items()
         if cell.window == 0
     }
@@ -73,13 +74,6 @@ def _choose(design: Design, fit: str, model: fx.Model, window: xr.Dataset) -> di
 
 def _options(iterations: int) -> dict[str, Any]:
     return {"iterations": iterations, "upper_bound": "none", "gap": 1e-6}
-
-
-def _finished(policy: fx.Policy) -> fx.Policy:
-    """Ctrl-C makes training return early, and such a policy must not be stored as a result."""
-    if policy.status == "interrupted":
-        raise KeyboardInterrupt
-    return policy
 
 
 def _mean_cost(policy: fx.Policy, days: xr.Dataset) -> float:

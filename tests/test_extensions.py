@@ -34,6 +34,24 @@ def test_the_schedule_is_the_newsvendors_quantile(timing):
         np.testing.assert_allclose(result["market.schedule"], best, atol=1e-5)
 
 
+def test_a_whole_days_schedule_converges_and_is_saved(tmp_path):
+    premium = np.linspace(0.3, 8, 24)
+    market = fx.DayAhead(price=5, buy_limit=50, up_premium=premium, down_premium=1)
+    model = newsvendor({"market": market}, stages=24)
+    short = DEMANDS[:, None, None] - DEMANDS[:, None]  # by demand and schedule
+    expected = (
+        5 * DEMANDS.mean() + np.maximum(premium * short, -short).mean(axis=0).min(axis=0)
+    ).sum()
+    policy = model.train(gap=2e-3, checkpoint=tmp_path / "policy")
+    assert 0.998 * expected <= policy.lower_bound <= expected + 1e-6
+    schedule = policy.simulate(2)["market.schedule"].values[0]
+    short = DEMANDS[:, None] - schedule
+    assert (
+        5 * DEMANDS.mean() + np.maximum(premium * short, -short).mean(axis=0)
+    ).sum() <= 1.002 * expected
+    assert fx.Policy.load(tmp_path / "policy", model).initial_state == approx(policy.initial_state)
+
+
 def test_reserve_is_booked_up_to_the_critical_quantile():
     reserve = fx.Reserve(up_price=35, up_cost=2, up_limit=20, down_limit=0)
     model = newsvendor({"reserve": reserve})

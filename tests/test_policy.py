@@ -157,6 +157,8 @@ def test_the_first_policy_format_still_opens():
     assert policy.risk == fx.L2(radius=0.2)
     assert policy.lower_bound == approx(16.765791)
     assert policy.evaluate().objective == approx(16.765791)
+    ahead = fx.Policy.load(SAMPLES / "policy-1-ahead.zip", case("day-ahead"))
+    assert ahead.evaluate().objective == approx(ahead.upper_bound)
     mixed = fx.Policy.load(SAMPLES / "policy-1-mixed.zip", case("mixed-markov"))
     assert mixed.evaluate().objective == approx(4.7069947, rel=1e-3)
 

@@ -34,6 +34,14 @@ def _status(solution: Any) -> Status:
     return _STATUS.get(str(solution.status), Status.FAILED)
 
 
+def _settings(options: dict[str, Any]) -> Any:
+    settings = clarabel.DefaultSettings()
+    base = {"verbose": False, "presolve_enable": False, "max_threads": 1, **_TOLERANCES}
+    for name, value in (base | options).items():
+        setattr(settings, name, value)
+    return settings
+
+
 def _cone(cone: Cone) -> Any:
     if cone.kind == "soc":
         return clarabel.SecondOrderConeT(cone.size)
@@ -115,10 +123,7 @@ class ClarabelStage:
                     break
 
     def _new(self, cost: Floats, level: Floats, options: dict[str, Any]) -> Any:
-        settings = clarabel.DefaultSettings()
-        base = {"verbose": False, "presolve_enable": False, "max_threads": 1, **_TOLERANCES}
-        for name, value in (base | options).items():
-            setattr(settings, name, value)
+        settings = _settings(options)
         quadratic = sp.csc_array((len(cost), len(cost)))
         return clarabel.DefaultSolver(quadratic, cost, self._matrix, level, self._cones, settings)
 
@@ -132,3 +137,32 @@ class ClarabelStage:
         value = min(solution.obj_val, solution.obj_val_dual) + offset
         row_duals = np.concatenate([equal, rest])[: self._rows]
         return Point(Status.OPTIMAL, value, columns, column_duals, row_duals)
+
+
+def nearest_state(
+    program: Program, future: Future, incoming: Floats, centre: Floats, level: float
+) -> Floats | None:
+    """The outgoing state nearest to `centre` whose future is at most `level`, if one is found.
+
+    The program has bounds, and neither rows nor costs.
+    """
+    lower, upper = (
+        np.r_[incoming, b.base[len(incoming) :]][program.outgoing]
+        for b in (program.lower, program.upper)
+    )
+    free = lower < upper
+    start = np.clip(centre, lower, upper)
+    room = future.rows @ np.r_[start, level, 1]
+    step = max(-room.min(initial=0), 1e-12) / max(np.abs(future.rows[:, :-2]).max(initial=0), 1e-12)
+    identity = sp.eye_array(int(free.sum()), format="csc")
+    matrix = sp.vstack([-future.rows[:, :-2][:, free], -identity, identity], format="csc")
+    limits = np.r_[room, (start - lower)[free], (upper - start)[free]] / step
+    near = limits < 1e6  # the rest cannot bind, and would cost accuracy
+    cones = [clarabel.NonnegativeConeT(int(near.sum()))]
+    solution = clarabel.DefaultSolver(
+        identity, np.zeros(free.sum()), matrix[near], limits[near], cones, _settings({})
+    ).solve()
+    if _status(solution) != Status.OPTIMAL:
+        return None
+    start[free] += step * np.array(solution.x)
+    return np.clip(start, lower, upper)

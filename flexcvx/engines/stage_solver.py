@@ -27,7 +27,7 @@ def is_batched(program: Program) -> bool:
 
 
 def all_batched(problem: Problem) -> bool:
-    return all(map(is_batched, problem.programs))
+    return all(map(is_batched, problem.programs[problem.lead :]))
 
 
 class _Single:

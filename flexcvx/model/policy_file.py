@@ -85,7 +85,11 @@ def write(
         arrays[f"points{stage}"] = np.vstack([pool.points for pool in pools]) * scales[:-1]
         arrays[f"sizes{stage}"] = np.array([(len(pool.rows), len(pool.points)) for pool in pools])
         causes.append([list(pool.causes.values()) for pool in pools])
+    commitment = training.pools[0][0].commitment
+    if commitment is not None:
+        arrays["commitment"] = commitment * problem.state_scale(1)
     header = {
+        "committed": commitment is not None,
         "format": "flexcvx policy",
         "version": FORMAT,
         "model": _identity(model),
@@ -127,7 +131,7 @@ def read(
                     "model that it was trained on, or train a new policy"
                 )
             training = Training(
-                _pools(archive, header["causes"], model._problem),
+                _pools(archive, header, model._problem),
                 [Progress(*entry) for entry in header["history"]],
                 str(header["status"]),
                 int(header["density"]),
@@ -144,7 +148,7 @@ def read(
         ) from None
 
 
-def _pools(archive: zipfile.ZipFile, causes: list[Any], problem: Problem) -> Pools:
+def _pools(archive: zipfile.ZipFile, header: dict[str, Any], problem: Problem) -> Pools:
     def table(name: str, width: int, rows: int) -> Floats:
         array = np.frombuffer(archive.read(name), "<f8").reshape(rows, width)
         if not np.isfinite(array).all():
@@ -159,7 +163,10 @@ def _pools(archive: zipfile.ZipFile, causes: list[Any], problem: Problem) -> Poo
         rows /= np.where(rows[:, -2] > 0, rows[:, -2], np.abs(rows[:, :-1]).max(axis=1))[:, None]
         points = table(f"points{stage}", len(scales) - 1, ends[-1, 1]) / scales[:-1]
         parts = zip(
-            np.split(rows, ends[:-1, 0]), np.split(points, ends[:-1, 1]), causes[stage], strict=True
+            np.split(rows, ends[:-1, 0]),
+            np.split(points, ends[:-1, 1]),
+            header["causes"][stage],
+            strict=True,
         )
         pools.append(
             [
@@ -172,6 +179,9 @@ def _pools(archive: zipfile.ZipFile, causes: list[Any], problem: Problem) -> Poo
                 for own_rows, own_points, own_causes in parts
             ]
         )
+    if header["committed"]:
+        scales = problem.state_scale(1)
+        pools[0][0].commitment = table("commitment", len(scales), 1)[0] / scales
     last = Pool(0.0, len(problem.programs[-1].outgoing), selective=False)
     return [*pools, [last] * layers[-1].contexts]
 

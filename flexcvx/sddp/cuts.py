@@ -35,6 +35,7 @@ class Pool(Future):
         super().__init__(Future.at_least(floor, states).rows)
         self.selective = selective
         self.causes: dict[int, tuple[Cause, ...]] = {}  # of each feasibility cut, by id
+        self.commitment: Floats | None = None  # the state to go to, in place of the lowest
         self.points = np.zeros((0, states))
         self._heights, self._highest = np.zeros(0), np.zeros(0, np.intp)  # at each point
         self._permanent = self.ids

@@ -54,7 +54,11 @@ class Explorer:
 
         Few cuts in many dimensions send the policy to far corners, where a cut teaches little.
         """
-        if states.shape[1] < _MANY_STATES or self._iterations >= _STEADIED_ITERATIONS:
+        if (
+            model.problem.lead
+            or states.shape[1] < _MANY_STATES
+            or self._iterations >= _STEADIED_ITERATIONS
+        ):
             return states
         centre = self._centres.get(stage, states.mean(axis=0))
         states = centre + (0.3 + 0.7 * self._iterations / _STEADIED_ITERATIONS) * (states - centre)

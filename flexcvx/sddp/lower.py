@@ -117,6 +117,11 @@ class LowerModel:
                 if not obstacles(program, pool, states[row], features[row], stage, named):
                     raise self.stuck(stage, named)
                 found.status[row] = Status.INFEASIBLE
+        pool = self.pools[stage][0]
+        if pool.commitment is not None and not pool.excludes(pool.commitment[None], 1e-8)[0]:
+            # `value` stays the lowest, since it is a bound.
+            found.columns[:, program.outgoing] = pool.commitment
+            found.future[:] = pool.value(pool.commitment[None])
         return found
 
     def describe(self, stage: int, outcome: int, values: Floats | None = None) -> str:

@@ -6,6 +6,8 @@ that is near brings the clock into it.
 
 import numpy as np
 
+from flexcvx.compiler import Problem
+from flexcvx.engines import all_batched
 from flexcvx.sddp.bounds import Bound
 from flexcvx.sddp.watch import Watch
 
@@ -15,18 +17,26 @@ _NEGLIGIBLE = 1e-8  # of a typical cost: a gap this small is closed, even around
 class Referee:
     """Follows both bounds, in scaled units. Without a `gap` it spends little on proving one."""
 
-    def __init__(self, bound: Bound | None, watch: Watch, gap: float | None, batched: bool) -> None:
+    def __init__(
+        self, bound: Bound | None, watch: Watch, gap: float | None, problem: Problem
+    ) -> None:
         self._bound, self._watch = bound, watch
         self._allowed = bound.affordable if bound and gap is None else np.inf
+        batched = all_batched(problem)
         default = 1e-3 if batched or (bound and bound.kind == "exact") else 1e-2
         self.gap = default if gap is None else gap
         self.lower, self.upper, self.kind = -np.inf, np.inf, "none"
-        self._stall_paths = 200 if batched else 40
+        states = max(program.incoming for program in problem.programs)
+        self._stall_paths = max(200, 20 * states) if batched else max(40, 2 * states)
         self._lowers: list[tuple[int, float]] = []  # paths so far, and the bound then
+        self._searching = False
         self._gaps: list[float] = []
         self._resting_until, self._began = 0.0, watch.seconds
 
-    def sampled(self, paths: int) -> None:
+    def sampled(self, paths: int, committed: float) -> None:
+        """`committed` is the least that the policy's decisions in advance can cost."""
+        allowed = max(self.gap / 2, 1e-7) * abs(self.lower) + 100 * _NEGLIGIBLE
+        self._searching = committed - self.lower > allowed
         self._lowers.append((paths + (self._lowers[-1][0] if self._lowers else 0), self.lower))
 
     def estimated(self, solves: float) -> None:
@@ -51,7 +61,8 @@ class Referee:
         if self._allowed < np.inf:
             return hurried or self._lower_stalled()
         cheap = bound.kind == "exact" and 4 * bound.work <= watch.solves
-        return hurried or cheap or self._risen(5) <= max(self.gap, 2e-5) / 2
+        settled = cheap or self._risen(5) <= max(self.gap, 2e-5) / 2
+        return hurried or (settled and not self._searching)
 
     def verdict(self) -> str | None:
         if self._closed():
@@ -69,7 +80,11 @@ class Referee:
         return bool(np.isfinite(size) and self.upper - self.lower <= self.gap * size + _NEGLIGIBLE)
 
     def _lower_stalled(self) -> bool:
-        return self._risen(self._stall_paths) <= self.gap / 10 + 1e-9
+        # With many states, the bound can rest on its floor for long before cuts reach the root.
+        if self._searching:
+            return False
+        unmoved = self.lower <= self._lowers[0][1] + _NEGLIGIBLE
+        return self._risen(self._stall_paths * (4 if unmoved else 1)) <= self.gap / 10 + 1e-9
 
     def _risen(self, paths: int) -> float:
         """The lower bound's rise over at least the last `paths` paths, relative to its size."""

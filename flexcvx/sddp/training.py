@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from flexcvx.errors import SolveError
 from flexcvx.parallel import Crew, Workers
 from flexcvx.risk import RiskMeasure
 from flexcvx.sddp.bounds import Bound, choose_bound
+from flexcvx.sddp.commitment import LevelSearch, needs_search
 from flexcvx.sddp.explorer import Explorer
 from flexcvx.sddp.lower import LowerModel
 from flexcvx.sddp.progress import Progress, Training
@@ -40,13 +42,14 @@ class Trainer:
             problem, risks, training.pools, training.density, watch.tick
         )
         self._bound = choose_bound(model, upper_bound)
-        self._referee = referee = Referee(self._bound, watch, gap, all_batched(problem))
+        self._referee = referee = Referee(self._bound, watch, gap, problem)
         wanted = 2 ** math.ceil(math.log2(max(referee.gap, 1e-12)) / -2)  # errs by a tenth of it
         model.density = max(model.density, min(FINE, wanted))
         last = training.history[-1] if training.history else Progress(0, 0, -np.inf, None, "none")
         self._iteration, self._earlier_seconds = last.iteration, last.seconds
         if last.upper_bound is not None and last.upper_bound_kind != "statistical":
             referee.upper, referee.kind = last.upper_bound / self._scale, last.upper_bound_kind
+        self._search = LevelSearch(model) if needs_search(problem) else None
         self._rng = np.random.default_rng([seed, last.iteration])
         crew, explorer = Crew(workers, (problem, risks)), Explorer(problem, last.iteration)
         self._explore = Rounds(crew, watch, explorer) if crew.is_remote else explorer
@@ -80,6 +83,8 @@ class Trainer:
         problem = self._model.problem
         if not all_batched(problem):
             return 1
+        if self._search:  # which needs many iterations more than many paths
+            return 12
         outcomes = max(
             min(len(layer.values), 3 * layer.branching) for layer in problem.graph.layers
         )
@@ -88,10 +93,11 @@ class Trainer:
     def _sample(self) -> None:
         referee, paths = self._referee, self._paths()
         referee.outdate()
-        self._explore(self._model, paths, self._rng)
+        with self._search.trying(referee.lower) if self._search else nullcontext():
+            self._explore(self._model, paths, self._rng)
         self._iteration += 1
         referee.lower = max(referee.lower, self._model.bound())
-        referee.sampled(paths)
+        referee.sampled(paths, self._search.best_value() if self._search else -np.inf)
 
     def _estimate(self, bound: Bound, *, steer: bool) -> None:
         referee, before = self._referee, self._watch.solves

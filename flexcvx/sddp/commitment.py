@@ -1,0 +1,65 @@
+"""Searching for the decisions before the horizon by the level method.
+
+Each iteration tries only one set of them. Where the cuts are lowest is a far corner for hundreds
+of iterations, so the next trial is the nearest point that promises part of the possible gain, and
+the policy commits to the best trial so far.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from flexcvx.checks import Floats
+from flexcvx.compiler import Problem
+from flexcvx.engines.conic import nearest_state
+from flexcvx.sddp.lower import LowerModel
+
+_FEW_DECISIONS = 4
+_AMBITION = 0.3  # the share of the possible gain that a trial must promise
+_REVISIT = 4  # the best trial is tried again this often, as its value is a lower estimate
+
+
+def needs_search(problem: Problem) -> bool:
+    first = problem.programs[0]
+    return bool(problem.lead) and len(first.outgoing) - first.incoming > _FEW_DECISIONS
+
+
+class LevelSearch:
+    def __init__(self, model: LowerModel) -> None:
+        self._model, self._pool = model, model.pools[0][0]
+        best = self._pool.commitment
+        self._trials: Floats = self._pool.points[:0] if best is None else best[None]
+        self._count = 0
+
+    def best_value(self) -> float:
+        """What the cuts say of the commitment."""
+        best = self._pool.commitment
+        return np.inf if best is None else float(self._pool.value(best[None])[0])
+
+    @contextmanager
+    def trying(self, lower: float) -> Iterator[None]:
+        """Commit to the next trial for one iteration, and afterwards to the best."""
+        pool, best = self._pool, self._pool.commitment
+        self._count += 1
+        try:
+            if best is None or (np.isfinite(lower) and self._count % _REVISIT):
+                pool.commitment = trial = self._propose(lower)
+                yield
+                self._trials = np.vstack([self._trials, trial])
+            else:
+                yield
+        finally:
+            self._trials = trials = self._trials[~pool.excludes(self._trials, 1e-8)]
+            pool.commitment = trials[pool.value(trials).argmin()] if len(trials) else None
+
+    def _propose(self, lower: float) -> Floats:
+        pool, problem = self._pool, self._model.problem
+        program, best = problem.programs[0], pool.commitment
+        if best is not None:
+            level = self.best_value() - _AMBITION * (self.best_value() - lower)
+            if (near := nearest_state(program, pool, problem.initial, best, level)) is not None:
+                return near
+        pool.commitment = None
+        lowest = self._model.solve(0, problem.initial[None], np.zeros(1, np.intp))
+        return lowest.columns[0, program.outgoing]

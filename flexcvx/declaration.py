@@ -57,3 +57,11 @@ class Declaration:
     inputs: list[Input] = field(default_factory=list)
     members: pd.Index | None = None
     needs_numbers: bool = False
+
+    def terms(self) -> list[cp.Expression | cp.Constraint]:
+        return [term for _, term in (*self.constraints, *self.costs, *self.injections)]
+
+    def profiles_in(self, stage: int) -> bytes:
+        """A key that is the same for stages in which every profile read is."""
+        tables = (table for given in self.inputs for table in (given.offset, given.scale))
+        return b"".join(table[stage].tobytes() for table in tables)

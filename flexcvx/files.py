@@ -13,6 +13,8 @@ PathLike = str | os.PathLike[str]
 
 def check_writable(field: str, path: PathLike) -> None:
     """Refuse a path that cannot be written, before any long work is done for it."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"{field}: expected the path of a file, but got {path!r:.60}")
     target = Path(path)
     folder = next(parent for parent in target.absolute().parents if parent.exists())
     if target.is_dir():

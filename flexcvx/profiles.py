@@ -67,7 +67,7 @@ def tabulate(field: str, value: Any, horizon: Horizon, members: pd.Index | None)
     if isinstance(value, Each) or _labelled_by(value, members):
         row = per_member(field, value, members)
         return np.broadcast_to(row, (horizon.stages, *row.shape))
-    timed = isinstance(getattr(value, "index", None), pd.DatetimeIndex)
+    timed = isinstance(getattr(value, "index", None), pd.DatetimeIndex | pd.PeriodIndex)
     timed = timed or getattr(getattr(value, "index", None), "name", None) in _TIME_DIMENSIONS
     if isinstance(value, pd.Series | pd.DataFrame):
         value = _on_horizon(field, value, horizon)
@@ -154,13 +154,21 @@ def _from_xarray(field: str, array: xr.DataArray) -> Any:
 def _labelled_by(value: Any, members: pd.Index | None) -> bool:
     if members is None or not isinstance(value, pd.Series):
         return False
-    labelled = not isinstance(value.index, pd.RangeIndex | pd.DatetimeIndex)
-    return labelled and value.index.name not in _TIME_DIMENSIONS and value.index.isin(members).any()
+    labelled = not isinstance(value.index, pd.RangeIndex | pd.DatetimeIndex | pd.PeriodIndex)
+    return (
+        labelled
+        and value.index.name not in _TIME_DIMENSIONS
+        and (
+            value.index.isin(members).all()
+            or (value.index.dtype.kind not in "iuf" and value.index.isin(members).any())
+        )
+    )
 
 
 def _in_member_order(field: str, table: Any, members: pd.Index) -> Any:
-    if isinstance(table.index, pd.RangeIndex) or isinstance(members, pd.RangeIndex):
-        return table
+    plain = isinstance(table.index, pd.RangeIndex) or isinstance(members, pd.RangeIndex)
+    if plain and set(table.index) != set(members):
+        return table  # only one side has labels, so positions must do
     missing = members.difference(table.index)
     if len(missing) or table.index.has_duplicates:
         problem = f"has no value for {missing[0]!r}" if len(missing) else "repeats a label"
@@ -168,14 +176,28 @@ def _in_member_order(field: str, table: Any, members: pd.Index) -> Any:
     return table.loc[members]
 
 
+def in_time_order(field: str, table: Any) -> Any:
+    """A pandas series or table sorted by its stages or time stamps, if those are its labels."""
+    if isinstance(table.index, pd.PeriodIndex):
+        table = table.to_timestamp()
+    index = table.index
+    if index.inferred_type in ("datetime", "date") or (
+        index.inferred_type == "string" and index.str.match(r"\d{1,4}[-./]\d{1,2}[-./]\d").all()
+    ):
+        raise InputError(f"{field}: its labels look like times; convert them with pd.to_datetime")
+    if not isinstance(index, pd.DatetimeIndex) and index.name not in _TIME_DIMENSIONS:
+        return table
+    if index.has_duplicates:
+        raise InputError(f"{field}: {index[index.duplicated()][0]} appears twice; keep one")
+    return table if index.inferred_type == "string" else table.sort_index()
+
+
 def _on_horizon(field: str, table: Any, horizon: Horizon) -> Any:
     """The rows of a series with time stamps that belong to the model's stages."""
+    table = in_time_order(field, table)
     stamps = table.index
     if not isinstance(stamps, pd.DatetimeIndex):
         return table
-    if stamps.has_duplicates:
-        raise InputError(f"{field}: {stamps[stamps.duplicated()][0]} appears twice; keep one")
-    table = table.sort_index()
     steps = np.diff(table.index.as_unit("ms").asi8) / 3.6e6
     if steps.size and not np.isclose(steps.min(), horizon.hours, rtol=1e-5):
         raise InputError(

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias, get_args
+from typing import Any, ClassVar, NamedTuple, TypeAlias, get_args
 
 import cvxpy as cp
 import numpy as np
@@ -30,6 +30,7 @@ class Unit(ABC):
 
     bus: str | None = None
     members: Labels | None = None
+    _branches_on_values: ClassVar[bool] = True  # or might, for all that is known of its code
 
     @abstractmethod
     def build(self, stage: "Stage") -> None:
@@ -39,7 +40,10 @@ class Unit(ABC):
         return None if self.members is None else _labels(f"{field}.members", self.members)
 
     def _check(self, field: str, horizon: Horizon) -> None:  # noqa: B027
-        """Refuse values that cannot work over this horizon."""
+        """Refuse values that do not fit this horizon."""
+
+    def _check_feasible(self, field: str, horizon: Horizon) -> None:  # noqa: B027
+        """Refuse a requirement that cannot be met from the unit's own initial state."""
 
 
 class State(NamedTuple):
@@ -140,7 +144,10 @@ class Stage:
     ) -> State:
         """Declare a quantity that carries over to the next stage. The bounds hold at its end."""
         field = f"{self._field}.{name}: initial"
-        first = checks.floats(field, profiles.per_member(field, initial, self._record.members))
+        labels = (
+            self._record.members if size is None else _labels(f"{self._field}.{name}: size", size)
+        )
+        first = checks.floats(field, profiles.per_member(field, initial, labels))
         if size is None and self._record.members is None and first.ndim:
             size = len(first)
         declared = self._declare(name, "state", lower, upper, size, first)
@@ -152,7 +159,7 @@ class Stage:
             if isinstance(constraint, list | tuple):
                 self.require(*constraint, name=name)
             elif isinstance(constraint, cp.Constraint):
-                self._record.constraints.append((name, constraint))
+                self._record.constraints.append((name, self._frozen(constraint)))
             else:
                 raise InputError(
                     f"{self._field}: require() got {constraint!r:.60}; give it a CVXPY "
@@ -230,6 +237,7 @@ class Stage:
                 bound = checks.floats(f"{field}: {side}", bound, infinite=True)
             if bound is not None:
                 _fitting(f"{field}: {side}", bound, shape)
+            bound = self._frozen(bound) if isinstance(bound, cp.Expression) else bound
             if isinstance(bound, cp.Expression) and _is_late(bound, role):
                 self.require(sign * variable <= sign * bound, name=f"{side} bound of {name}")
                 bound = None
@@ -256,20 +264,55 @@ class Stage:
         self._record.inputs.append(found)
         return found
 
+    def _frozen(self, term: Any) -> Any:
+        """`term` with the user's parameters at their present values: a model never changes."""
+        own = [parameter for parameter in term.parameters() if not isinstance(parameter, Input)]
+        for parameter in own:
+            if parameter.value is None:
+                raise InputError(
+                    f"{self._field}: the parameter {parameter.name()} has no value; set it"
+                )
+        return term.tree_copy({id(p): cp.Constant(p.value) for p in own}) if own else term
+
     def _expression(self, method: str, value: Any) -> cp.Expression:
         if isinstance(value, cp.Expression):
-            return value
+            return self._frozen(value)
         if isinstance(value, State):
             raise InputError(f"{self._field}: {method}() got a state; use its .start or .end")
         return cp.Constant(checks.floats(f"{self._field}: {method}()", value))
 
     def _total(self, method: str, value: Any) -> cp.Expression:
         expression = self._expression(method, value)
+        variables, members = expression.variables(), self._record.members
+        if members is None and expression.shape == (self._horizon.stages,) != (1,):
+            if (
+                variables
+                and all(variable.size == 1 for variable in variables)
+                and _holds_list(expression)
+            ):
+                raise InputError(
+                    f"{self._field}: {method}() got one value for each stage; read a profile "
+                    "with stage.at(...), or add the values up with cp.sum"
+                )
+        elif (
+            members is not None
+            and not expression.ndim
+            and not variables
+            and not expression.is_zero()
+        ):
+            raise InputError(
+                f"{self._field}: {method}() got one number for a whole fleet; multiply it by a "
+                "vector of ones to count it for each member"
+            )
         return cp.sum(expression) if expression.ndim else expression
 
     def _name_of(self, value: Any) -> str:
         names = (name for name, own in vars(self._unit).items() if own is value)
         return f"{self._field}.{next(names, 'profile')}"
+
+
+def _holds_list(expression: cp.Expression) -> bool:
+    return any(constant.shape == expression.shape for constant in expression.constants())
 
 
 def _is_late(bound: cp.Expression, role: Role) -> bool:
@@ -292,7 +335,13 @@ def _fitting(field: str, value: Any, shape: tuple[int, ...]) -> Any:
 def _labels(field: str, labels: Labels) -> pd.Index:
     if isinstance(labels, str) or not hasattr(labels, "__len__"):
         return pd.RangeIndex(checks.count(field, labels, high=10**6))
+    if isinstance(labels, tuple) and all(isinstance(label, int) for label in labels):
+        raise InputError(
+            f"{field}: {labels} looks like a shape; give one count, or a list of labels"
+        )
     index = labels if isinstance(labels, pd.Index) else pd.Index(labels)
+    if isinstance(index, pd.MultiIndex):
+        raise InputError(f"{field}: has several levels; give each one plain label")
     if index.empty or not index.is_unique:
         raise InputError(f"{field}: give at least one label, and each label once")
     return index

@@ -1,5 +1,7 @@
 """Bad declarations are refused by name, and models without an answer say why."""
 
+import dataclasses
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -13,6 +15,13 @@ HOURS = pd.date_range("2030-01-01", periods=4, freq="h")
 
 def alone(build, stages=2, **options):
     return fx.Model({"mine": unit(build)}, stages=stages, **options)
+
+
+SHARED = cp.Variable(nonneg=True)
+
+
+def house(discomfort):
+    return dataclasses.replace(case("terminal").units["house"], discomfort=discomfort)
 
 
 def tree(**changes):
@@ -59,6 +68,45 @@ REFUSED = [
         r"transition\[1\]",
     ),
     (lambda: tree(probability=[1, 0.5, 0.4]), "children of node 0 sum to 0.9"),
+    (lambda: fx.Independent(wind=[1, 2], probabilities=[0.9, 0.1]), "write probability="),
+    (lambda: windy({}, demand=pd.Series(1.0, HOURS[:3].astype(str))), "pd.to_datetime"),
+    (
+        lambda: windy({}, demand=pd.Series(1.0, pd.period_range("2030", periods=3, freq="15min"))),
+        "resample",
+    ),
+    (
+        lambda: windy(
+            {
+                "b": fx.Storage(
+                    capacity=1, charge_limit=1, discharge_limit=1, charge_efficiency=[1, 1, 1]
+                )
+            }
+        ),
+        "charge_efficiency: cannot vary by stage",
+    ),
+    (
+        lambda: windy({"h": house(fx.Discomfort(cold=[0, 0, 1], warm=0, exponent=1))}),
+        r"discomfort\.cold: cannot vary",
+    ),
+    (
+        lambda: alone(lambda s: s.cost(np.array([1, 2]) * s.control("x"))),
+        "one value for each stage",
+    ),
+    (lambda: alone(lambda s: s.control("x", size=(2, 3))), "looks like a shape"),
+    (
+        lambda: alone(lambda s: s.require(s.state("x", initial=0) >= 1)),
+        "units.mine: cannot be built",
+    ),
+    (
+        lambda: windy({"many": dataclasses.replace(unit(lambda s: s.consume(1)), members=4)}),
+        "whole fleet",
+    ),
+    (
+        lambda: windy(dict.fromkeys("ab", unit(lambda s: s.cost(SHARED)))),
+        "units.b: shares the variable",
+    ),
+    (lambda: case("three-stage").train(progress=True), "progress: give a function"),
+    (lambda: case("three-stage").train(checkpoint=True), "checkpoint: expected the path"),
     (lambda: tree(parent=[-1, 2, 1]), "form a loop"),
     (lambda: case("tight-day").solve(), "max_nodes: the tree has 1.8e.31 nodes"),
     (lambda: case("three-stage").solve(max_nodes=10), "has 39 nodes"),
@@ -85,6 +133,8 @@ def test_bad_input_names_the_field(attempt, message):
         (lambda s: s.cost(-cp.square(s.control("x"))), "the cost .*x.* is not convex"),
         (lambda s: s.cost(s.at([1, -1]) * cp.abs(s.control("x"))), "the cost .*abs"),
         (lambda s: s.require(cp.square(s.control("x")) == 1), "the constraint .*x"),
+        (lambda s: s.require(cp.FiniteSet(s.control("on"), [0, 1])), "the variable on is integer"),
+        (lambda s: s.cost(s.at([-1, 1]) ** 3 * cp.abs(s.control("x"))), "the cost"),
         (lambda s: s.inject(cp.abs(s.control("x"))), "the injection .* is not affine"),
         (lambda s: s.cost(cp.Variable(boolean=True, name="on")), "the variable on is integer"),
     ],
@@ -94,13 +144,18 @@ def test_a_unit_that_is_not_convex_is_refused_when_the_model_is_built(build, mes
         alone(build, balance=balance())
 
 
+def test_a_quantity_that_nothing_uses_is_pointed_out():
+    with pytest.warns(fx.FlexcvxWarning, match=r"values\.wind: no profile uses it"):
+        fx.Model({}, balance=balance(), uncertainty=fx.Independent(wind=[1, 2]), stages=1)
+
+
 def test_an_observation_that_breaks_convexity_is_refused():
     def build(stage):
-        stage.cost(stage.at(fx.Random("weight")) * cp.square(stage.control("x", lower=1, upper=2)))
+        stage.cost(stage.at(fx.Random("rate")) * cp.square(stage.control("x", lower=1, upper=2)))
 
-    policy = alone(build, stages=1, uncertainty=fx.Independent(weight=[1, 2])).train()
+    policy = alone(build, stages=1, uncertainty=fx.Independent(rate=[1, 2])).train()
     with pytest.raises(fx.InputError, match=r"units\.mine.*changes sign"):
-        policy.simulate({"weight": [[-1]]})
+        policy.simulate({"rate": [[-1]]})
 
 
 def test_energy_that_does_not_fit_its_window_is_refused_with_the_numbers():

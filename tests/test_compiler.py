@@ -21,6 +21,7 @@ STAGES = {
     "sum of squares": lambda x, y, a, b: (cp.sum_squares(cp.hstack([x - a, y + b])) + x, []),
     "odd power": lambda x, y, a, b: (cp.power(x, 3) - a * x + cp.abs(y - b) ** 1.5, []),
     "square of a concave term": lambda x, y, a, b: (cp.square(cp.minimum(x - a, 0)) + x + y, []),
+    "cumulative product": lambda x, y, a, b: (x + y, [x >= cp.cumprod(cp.hstack([a, b]))[1]]),
     "norm": lambda x, y, a, b: (-x - a * y, [cp.norm(cp.hstack([x, y])) <= b]),
     "logarithm": lambda x, y, a, b: (x + y - b * cp.log(x + a + y / 2), []),
     "huber": lambda x, y, a, b: (cp.huber(x - 3 * a, 0.5) + x / 2 + cp.maximum(y, b - x), []),
@@ -60,15 +61,51 @@ def test_a_compiled_stage_equals_problem_solve(name, random):
         assert float(unseen.total_cost[0]) == approx(direct(STAGES[name], 0.8, 2.2), abs=2e-6)
 
 
-def test_a_unit_is_built_once_for_all_stages():
-    calls = []
-
+def test_a_unit_is_compiled_once_for_all_stages():
     def build(stage):
-        calls.append(stage)
         stage.cost(stage.at(np.arange(24)) * stage.control("x", lower=1))
 
-    assert fx.Model({"u": unit(build)}, stages=24).solve().objective == approx(276)
-    assert len(calls) == 1
+    model = fx.Model({"u": unit(build)}, stages=24)
+    assert model.solve().objective == approx(276)
+    assert len(set(model._parts[0].blocks)) == 1
+
+
+def test_a_truth_test_on_a_profile_means_what_it_says():
+    def build(stage):
+        stage.cost(stage.control("x", lower=2 if 1 - stage.at([0, 1, 1]) else 0))
+
+    assert fx.Model({"u": unit(build)}, stages=3).solve().objective == approx(2)
+
+
+def test_a_parameter_keeps_its_value(tmp_path):
+    price = cp.Parameter(value=2.0)
+    priced = unit(lambda stage: stage.cost(price * stage.control("x", lower=1)))
+    model = fx.Model({"u": priced}, stages=1)
+    price.value = 0.2
+    assert model.train(checkpoint=tmp_path / "policy").lower_bound == approx(2)
+    with pytest.raises(fx.InputError, match="another model"):
+        fx.Policy.load(tmp_path / "policy", fx.Model({"u": priced}, stages=1))
+
+
+@pytest.mark.parametrize("demand", [2, 30])
+def test_a_huge_penalty_gives_the_right_answer_or_none(demand):
+    def model(shed_cost):
+        battery = fx.Storage(capacity=2, charge_limit=1, discharge_limit=1, throughput_cost=0.1)
+        return fx.Model(
+            {"gas": plant(up_cost=[1, 3]), "battery": battery},
+            balance=balance(shed_cost=shed_cost, demand=demand),
+            stages=2,
+        )
+
+    for cost in (1e4, 1e7, 1e12):
+        if demand == 30:
+            assert both_solvers(model(cost)) == approx(40 + 40 * cost)
+        elif cost < 1e12:
+            assert both_solvers(model(cost)) == approx(3 + 3 + 0.2)
+        else:
+            for solve in (model(cost).solve, model(cost).train):
+                with pytest.raises(fx.InputError, match="balance: the cost of shed"):
+                    solve()
 
 
 def test_a_unit_may_use_plain_python_on_certain_values():

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from portfolios import Electrolyser, balance, case, plant, unit, windy
@@ -55,6 +56,25 @@ def test_a_markov_policy_acts_on_the_nearest_state():
     result = model.train().simulate({"price": [[1.4, 3], [1.6, 3]]})
     assert result["battery.charge"].values[:, 0] == approx([0, 1])
     assert result.total_cost.values == approx([1.4 + 3, 3.2 + 0.2])
+
+
+def test_a_constant_quantity_does_not_sway_the_nearest_state():
+    chain = fx.Markov(d=[0, 2, 5], fee=[0.1] * 3, initial=[0.2, 0.3, 0.5], transition=np.eye(3))
+    model = fx.Model({}, balance=balance(demand=fx.Random("d")), uncertainty=chain, stages=2)
+    assert model.train().decide(0, observed={"d": 5, "fee": 0.11}).state["outcome"] == 2
+
+
+def test_outcomes_that_look_alike_are_pointed_out():
+    tree = fx.Tree(d=[0, 0, 0, 5], parent=[-1, -1, 0, 1], probability=[0.4, 0.6, 1, 1])
+    model = fx.Model({}, balance=balance(demand=fx.Random("d")), uncertainty=tree, stages=2)
+    with pytest.warns(fx.FlexcvxWarning, match="tells them apart"):
+        assert model.train().decide(0, observed={"d": 0}).state["outcome"] == 1
+
+
+def test_a_path_with_time_stamps_runs_in_time_order():
+    stamps = pd.date_range("2030-01-01", periods=3, freq="h")
+    result = trained("three-stage").simulate({"wind": pd.Series([1.0, 2, 3], stamps)[::-1]})
+    assert result.wind.values[0] == approx([1, 2, 3])
 
 
 @pytest.mark.parametrize("name", ["mixed-markov", "quarter-hour-tree", "dead-end"])
@@ -181,6 +201,7 @@ def changed(name, **fields):
         (lambda: changed("battery", capacity=4.001), "units.battery differs"),
         (lambda: changed("cars", required=[0, 0, 1, 5]), "units.cars differs in stage 2"),
         (lambda: changed("cars", ramp_up=2.5), "units.cars differs"),
+        (lambda: changed("cars", ramp_up=1, ramp_down=3), "units.cars differs"),
         (lambda: changed("house", discomfort=cp.square), "units.house differs"),
         (lambda: changed("house", ambient=fx.Random("wind")), "units.house differs"),
         (lambda: changed("battery", initial_energy=2), "the initial state differs"),
@@ -197,6 +218,26 @@ def test_a_policy_is_refused_against_another_model(changes, reason):
     other = dataclasses.replace(case("mixed-markov"), **changes())
     with pytest.raises(fx.InputError, match=f"another model: .*{reason}"):
         fx.Policy.load(SAMPLES / "policy-1-mixed.zip", other)
+
+
+def test_differences_that_are_easy_to_miss_are_refused(tmp_path):
+    def model(ramps=(1, 3), rating=3, bound=1, exponent=1):
+        def build(stage):
+            helper = cp.Variable(bounds=[0, bound])
+            cap = cp.minimum(stage.at(fx.Random("wind")), rating)
+            stage.inject(helper + stage.control("x", lower=0, upper=cap))
+
+        cars = dataclasses.replace(
+            case("three-stage").units["cars"], ramp_up=ramps[0], ramp_down=ramps[1]
+        )
+        risk = fx.Wasserstein(radius=0.5, distance=lambda a, b: abs(a - b).sum() ** exponent)
+        return windy({"cars": cars, "own": unit(build)}, risk=risk)
+
+    model().train(iterations=1, checkpoint=tmp_path / "policy")
+    assert fx.Policy.load(tmp_path / "policy", model()).iterations == 1
+    for change in ({"ramps": (3, 1)}, {"rating": 8}, {"bound": 5}, {"exponent": 2}):
+        with pytest.raises(fx.InputError, match="was trained"):
+            fx.Policy.load(tmp_path / "policy", model(**change))
 
 
 def test_damage_never_changes_a_policy_silently(tmp_path):

@@ -5,6 +5,7 @@ import json
 
 import numpy as np
 import pytest
+import scipy.signal
 import xarray as xr
 from portfolios import MEASURES, SCENARIOS, Pumps, balance, both_solvers, case, plant, unit, windy
 from pytest import approx
@@ -95,6 +96,31 @@ def test_the_confidence_interval_covers_the_policys_expected_cost():
         assert (policy.upper_bound, policy.upper_bound_kind) == (high, "statistical")
         covered += low <= policy.evaluate(keep="cost").objective <= high
     assert covered >= 16
+
+
+def test_the_confidence_interval_sees_rare_outcomes():
+    cellars = fx.ThermostaticLoad(
+        members=7,
+        initial_temperature=21,
+        ideal=21,
+        ambient=fx.Random("outdoor"),
+        leak=0.1,
+        discomfort=fx.Discomfort(cold=10, warm=0, deadband=2.5, exponent=1),
+    )
+    frost = fx.Independent(outdoor=[21, 1], probability=[0.99, 0.01])
+    model = fx.Model(
+        {"c": cellars}, balance=balance(shed_cost=1, demand=1), uncertainty=frost, stages=10
+    )
+    paths = (np.arange(2**10)[:, None] >> np.arange(10)) & 1
+    chill = scipy.signal.lfilter([2], [1, -0.9], paths)
+    expected = 10 + np.where(paths, 0.01, 0.99).prod(axis=1) @ (
+        70 * np.maximum(chill - 2.5, 0).sum(axis=1)
+    )
+    for seed in range(5):
+        low, high = model.train(
+            seed=seed, iterations=2, upper_bound="statistical"
+        ).confidence_interval
+        assert low - 1e-6 <= expected <= high + 1e-6
 
 
 def many_batteries():

@@ -62,6 +62,11 @@ def test_temperature_does_not_depend_on_the_step(leak):
         assert model.solve()["h.temperature"].values[0, -1] == approx((1 - leak) * 20 + 1)
 
 
+def test_an_even_power_allows_both_signs():
+    model = fx.Model({"h": house(discomfort=lambda d: d**6)}, balance=balance(), stages=1)
+    assert both_solvers(model) == approx(2**6)
+
+
 @pytest.mark.parametrize("exponent", [1.5, 2, 3])
 def test_discomfort_against_calculus(exponent):
     discomfort = fx.Discomfort(cold=2, warm=1, deadband=0.5, exponent=exponent)
@@ -157,6 +162,17 @@ def test_profiles_of_every_type_agree():
     for demand in (values, np.array(values), pd.Series(values), xr.DataArray(values, dims="stage")):
         model = fx.Model({"grid": plant()}, balance=balance(demand=demand), stages=3)
         assert model.solve().objective == approx(7)
+
+
+def test_labels_decide_over_positions():
+    backwards = xr.DataArray([4.0, 2, 1], {"stage": [2, 1, 0]})
+    hourly = pd.Series([5.0, 6, 7], [1, 2, 3])
+    limits = fx.Each(pd.Series({2: 0.5, 1: 0.25}))
+    gas = plant(up_cost=hourly, up_limit=limits, members=[1, 2])
+    result = fx.Model({"gas": gas}, balance=balance(demand=backwards), stages=3).solve()
+    assert result.demand.values[0] == approx([1, 2, 4])
+    assert result["gas.up"].sel(gas_member=2).values[0] == approx(0.5, abs=1e-6)
+    assert result["gas.cost"].values[0] == approx(0.75 * hourly.to_numpy(), rel=1e-6)
 
 
 def test_a_random_error_around_a_forecast():

@@ -11,7 +11,7 @@ from flexcvx.checks import Floats
 from flexcvx.compiler import scaling
 from flexcvx.compiler.columns import Carried, Columns, Keys, carried_into_stages
 from flexcvx.compiler.compose import compose
-from flexcvx.compiler.declare import Part
+from flexcvx.compiler.declare import Part, check_separate
 from flexcvx.compiler.problem import Problem, Readout, Slot
 from flexcvx.profiles import Horizon
 from flexcvx.uncertainty import Graph
@@ -26,6 +26,7 @@ def compile_problem(
     initial: Mapping[str, Any],
 ) -> Problem:
     """Compose and scale every stage. `initial` overrides the units' own initial states."""
+    check_separate(parts)
     carried = carried_into_stages(parts, horizon.stages)
     states = carried[-1]
     lead = int(len(carried[0]) > len(states))
@@ -43,7 +44,7 @@ def compile_problem(
         laid_out.append(columns)
         composed.append(made)
         keyed.append(scaling.Keyed(made.program, features, columns.key, made.row_key))
-    scales, cost_scale = scaling.find_scales(keyed, keys.count, start)
+    scales, cost_scale, outlier = scaling.find_scales(keyed, keys.count, start)
 
     labels = _labels(parts, horizon)
     programs, readouts = [], []
@@ -69,7 +70,9 @@ def compile_problem(
             )
         )
     start = start / readouts[0].column_scale[: len(start)]
-    return Problem(tuple(programs), tuple(readouts), graph, start, cost_scale, lead, labels)
+    return Problem(
+        tuple(programs), tuple(readouts), graph, start, cost_scale, lead, labels, outlier
+    )
 
 
 def _slot(item: Carried, columns: Columns, labels: Mapping[str, pd.Index | None]) -> Slot:

@@ -72,6 +72,7 @@ def _compile(field: str, declaration: Declaration, *, with_penalties: bool) -> B
     carriers = {
         key: cp.NonNeg(-rewriter.lift(sum(terms[1:], terms[0]))) for key, terms in wanted.items()
     }
+    tags |= {identity: Tag(field, text) for identity, text in rewriter.names.items()}
     anchor = cp.Variable()  # so that a unit without variables compiles too
     everything = [*constraints, *rewriter.constraints, *carriers.values()]
     problem = cp.Problem(cp.Minimize(anchor), everything)

@@ -1,14 +1,15 @@
-"""Asking a unit what it is, as few times as possible, and refusing what is not convex."""
+"""Asking a unit what it is, as few times as possible."""
 
+import math
 import warnings
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import cvxpy as cp
-
 from flexcvx.compiler.block import Block, compile_block
-from flexcvx.compiler.expressions import nodes
-from flexcvx.declaration import Declaration, Declared, Input, NeedsNumbers
-from flexcvx.errors import InputError, NotConvexError
+from flexcvx.compiler.convexity import check_convex
+from flexcvx.compiler.fingerprint import probe
+from flexcvx.declaration import Declaration, Declared, NeedsNumbers
+from flexcvx.errors import FlexcvxError, InputError, NotConvexError
 from flexcvx.profiles import Horizon
 from flexcvx.stage import Stage, Unit
 from flexcvx.uncertainty import Graph
@@ -41,67 +42,77 @@ def declare(
 ) -> Part:
     """Compile a unit once for all stages if it allows that, and otherwise stage by stage."""
 
-    def block_for(index: int | None, signed: bool = False) -> Block:
+    def declared(index: int | None, signed: bool = False) -> Declaration:
         outcomes = graph.layers[index or 0].values if signed else None
         stage = Stage(field, unit, horizon, index, outcomes)
-        unit.build(stage)
+        try:
+            unit.build(stage)
+        except FlexcvxError:
+            raise
+        except Exception as error:
+            raise InputError(
+                f"{field}: cannot be built in stage {index} ({type(error).__name__}: {error}). "
+                "Read each profile with stage.at, use a state's .start or .end, and apply only "
+                "CVXPY functions to random values"
+            ) from error
         if stage._record.needs_numbers:
             raise NeedsNumbers
-        _check_convex(field, stage._record)
-        return compile_block(field, stage._record)
+        check_convex(field, stage._record)
+        return stage._record
 
     def block_at(index: int) -> Block:
         try:
-            return block_for(index)
+            return compile_block(field, declared(index))
         except NotConvexError:
-            return block_for(index, signed=True)
+            return compile_block(field, declared(index, signed=True))
 
-    blocks: list[Block | None] = []
+    def shared_block() -> Block | None:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("error")  # such as CVXPY's on * between two vectors
+                shared = declared(None)
+                if unit._branches_on_values and not _holds_in_each_stage(shared, declared, graph):
+                    return None
+                return compile_block(field, shared)
+        except Exception:
+            return None  # it either needs plain numbers, or goes wrong again with them
+
+    blocks: list[Block | None]
     if last_only:
         blocks = [*[None] * (horizon.stages - 1), block_at(horizon.stages - 1)]
     else:
-        try:
-            with warnings.catch_warnings():
-                # For one, * between two vectors means something else to CVXPY than to NumPy.
-                warnings.simplefilter("error")
-                blocks = [block_for(None)] * horizon.stages
-        except Exception:
-            # Whatever went wrong either needs plain numbers, or comes up again just below.
-            blocks = []
-        blocks = blocks or [block_at(index) for index in range(horizon.stages)]
+        block = shared_block()
+        blocks = [block or block_at(index) for index in range(horizon.stages)]
         _check_alike(field, [block.declaration for block in blocks if block])
     return Part(name, field, prefix, tuple(blocks))
 
 
-def _check_convex(field: str, declaration: Declaration) -> None:
-    terms = [("cost", term, term.is_convex()) for _, term in declaration.costs]
-    terms += [("constraint", term, term.is_dcp()) for _, term in declaration.constraints]
-    terms += [("injection", term, term.is_affine()) for _, term in declaration.injections]
-    terms += [("report", term, term.is_affine()) for term, _ in declaration.reports.values()]
-    for kind, term, fine in terms:
-        for variable in term.variables():
-            if variable.attributes["boolean"] or variable.attributes["integer"]:
-                raise NotConvexError(
-                    f"{field}: the variable {variable.name()} is integer, which makes the model "
-                    "not convex; let it take any value between its bounds"
-                )
-        for parameter in term.parameters():
-            if not isinstance(parameter, Input) and parameter.value is None:
-                raise InputError(f"{field}: the parameter {parameter.name()} has no value; set it")
-        if not fine:
-            culprit = next((node for node in nodes(term) if not node.is_dcp()), None)
-            cause = "" if culprit is None else f", because of {_shown(culprit)}"
-            shape = "affine" if kind in ("injection", "report") else "convex"
-            raise NotConvexError(
-                f"{field}: the {kind} {_shown(term)} is not {shape}{cause}; rewrite it by CVXPY's "
-                "DCP rules: no product of two variables, no convex term with a negative weight, "
-                "and only affine terms in an equality"
-            )
+def _holds_in_each_stage(
+    shared: Declaration, declared: Callable[[int], Declaration], graph: Graph
+) -> bool:
+    """Whether plain numbers give the same unit: Python takes any CVXPY expression to be true."""
+    stages = {shared.profiles_in(stage): stage for stage in range(len(graph.layers))}
+    for stage in stages.values() if len(stages) > 1 else ():
+        outcome = graph.layers[stage].values[0]
+        both = [
+            probe(declaration, stage, outcome, 2.0) for declaration in (shared, declared(stage))
+        ]
+        if not math.isclose(*both, rel_tol=1e-11, abs_tol=1e-11):
+            return False
+    return True
 
 
-def _shown(term: cp.Expression | cp.Constraint) -> str:
-    text = " ".join(str(term).split()).removeprefix("1.0 * ").removeprefix("1.0 @ ")
-    return f"`{text:.200}`"
+def check_separate(parts: Sequence[Part]) -> None:
+    """Refuse a CVXPY variable that two units use, since each would get a copy of its own."""
+    owners: dict[int, Part] = {}
+    for part in parts:
+        for block in dict.fromkeys(filter(None, part.blocks)):
+            for variable in (v for term in block.declaration.terms() for v in term.variables()):
+                if (owner := owners.setdefault(variable.id, part)) is not part:
+                    raise InputError(
+                        f"{part.field}: shares the variable {variable.name()} with {owner.field}; "
+                        "make them one unit, or give each its own"
+                    )
 
 
 def _check_alike(field: str, declarations: list[Declaration]) -> None:

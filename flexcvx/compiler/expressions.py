@@ -21,6 +21,10 @@ def _is_sparse(node: cp.Expression) -> bool:
     return isinstance(node, cp.Constant) and sp.issparse(node.value)
 
 
+def _is_linear(node: cp.Expression) -> bool:
+    return isinstance(node, AffAtom) and not isinstance(node, cp.cumprod)
+
+
 def evaluate(node: cp.Expression, leaf_value: Callable[[Leaf], Any]) -> Floats:
     """The value of an expression, given that of each variable and parameter."""
     if isinstance(node, Leaf):
@@ -58,7 +62,7 @@ def degree(node: cp.Expression) -> int:
         return 0
     if isinstance(node, DivExpression):
         return NONLINEAR if degrees[1] else degrees[0]
-    if not isinstance(node, AffAtom):
+    if not _is_linear(node):
         return NONLINEAR
     is_product = isinstance(node, MulExpression | cp.kron | cp.conv | cp.convolve)
     return min(NONLINEAR, sum(degrees) if is_product else max(degrees))
@@ -77,6 +81,7 @@ class Rewriter:
     def __init__(self) -> None:
         self.data: list[tuple[cp.Parameter, cp.Expression]] = []
         self.constraints: list[cp.Constraint] = []
+        self.names: dict[int, str] = {}  # of the added constraints that a user should know of
         self.penalties: list[tuple[cp.Variable, cp.Variable, float]] = []
 
     def constraint(self, constraint: cp.Constraint) -> cp.Constraint:
@@ -119,7 +124,7 @@ class Rewriter:
             return cp.sum(self._penalty(node.args[0], 2.0)) / node.args[1]
         if isinstance(node, Power) and not node.p.parameters() and node.p.value > 1:
             return self._penalty(node.args[0], float(node.p.value))
-        if isinstance(node, AffAtom):
+        if _is_linear(node):
             return node.copy([self.cost(arg) for arg in node.args])
         return node
 
@@ -128,8 +133,11 @@ class Rewriter:
         self.penalties.append((argument, value, exponent))
         if base.is_affine():
             added = [argument == base]
-            if np.log2(exponent) % 1:  # CVXPY defines only powers of two on negative numbers
-                added.append(argument >= 0)
+            if exponent % 2:  # as in CVXPY, other powers are defined from 0 up
+                self.constraints.append(argument >= 0)
+                self.names[self.constraints[-1].id] = (
+                    f"`{base!s:.80}` >= 0, to be raised to {exponent:g}"
+                )
         else:
             size = base if base.is_convex() else -base
             pieces = size.args if isinstance(size, cp.maximum) else [size]

@@ -52,9 +52,10 @@ class Features:
                     )
             for (node, stage, field), span in self._nonlinear.values():
                 row[span] = data_value(node, stage, outcome)
-                if not np.isfinite(row[span]).all():
+                unsound = node.is_nonneg() and row[span].min() < 0  # an odd power of a negative
+                if unsound or not np.isfinite(row[span]).all():
                     raise InputError(
-                        f"{field}: `{node}` is not a number in stage {stage} for the outcome "
+                        f"{field}: `{node}` is not defined in stage {stage} for the outcome "
                         f"{outcome.tolist()}; keep the random values where it is defined"
                     )
         return features[which.ravel()]

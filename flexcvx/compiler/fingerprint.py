@@ -1,7 +1,7 @@
-"""Numbers that tell one model from another, whatever way CVXPY canonicalises it.
+"""Numbers that tell one declaration from another, whatever way CVXPY canonicalises it.
 
-Each unit's declared costs, constraints and bounds are evaluated at a few fixed points. Policies
-store the result, so a change here needs a new policy format.
+A unit's costs, constraints and bounds are evaluated at a few fixed points. Policies store the
+result, so a change here needs a new policy format.
 """
 
 import zlib
@@ -12,33 +12,27 @@ import cvxpy as cp
 import numpy as np
 
 from flexcvx.checks import Floats
-from flexcvx.compiler.declare import Part
+from flexcvx.compiler.block import Block
 from flexcvx.compiler.expressions import evaluate
 from flexcvx.declaration import Declaration, Input
+from flexcvx.uncertainty import Layer
 
-_PROBES = (0.1, -3.0, 40.0, -700.0, 1e5)
-
-
-def fingerprint(parts: Sequence[Part], quantities: int) -> dict[str, Floats]:
-    """For each unit, by its field, an array with one row per stage."""
-    found = {}
-    for part in parts:
-        rows, constant = [], {}
-        for stage, block in enumerate(part.blocks):
-            if block is None:
-                rows.append(np.zeros(len(_PROBES)))
-                continue
-            declaration = block.declaration
-            key = (id(block), *(_read(given, stage) for given in declaration.inputs))
-            if key not in constant:
-                constant[key] = [_probe(declaration, stage, quantities, size) for size in _PROBES]
-            rows.append(np.array(constant[key]))
-        found[part.field] = np.array(rows)
-    return found
+# How large the variables are, and which quantile of the stage's outcomes goes with that.
+_PROBES = ((0.1, 1.0), (-3.0, 0.0), (40.0, 0.5), (-700.0, 0.75), (1e5, 0.25))
 
 
-def _read(given: Input, stage: int) -> bytes:
-    return given.offset[stage].tobytes() + given.scale[stage].tobytes()
+def fingerprint(blocks: Sequence[Block | None], layers: Sequence[Layer]) -> Floats:
+    """A row of numbers for each stage of one unit."""
+    rows, known = np.zeros((len(blocks), len(_PROBES))), {}
+    for stage, (block, layer) in enumerate(zip(blocks, layers, strict=True)):
+        if block is not None:
+            outcomes = np.quantile(layer.values, [share for _, share in _PROBES], axis=0)
+            key = (id(block), outcomes.tobytes(), block.declaration.profiles_in(stage))
+            if key not in known:
+                probes = zip(_PROBES, outcomes, strict=True)
+                known[key] = [probe(block.declaration, stage, at, size) for (size, _), at in probes]
+            rows[stage] = known[key]
+    return rows
 
 
 def _pattern(name: str, size: int) -> Floats:
@@ -46,8 +40,9 @@ def _pattern(name: str, size: int) -> Floats:
     return 0.5 + (zlib.crc32(name.encode()) / 2**32 + 0.6180339887 * np.arange(size)) % 1
 
 
-def _probe(declaration: Declaration, stage: int, quantities: int, size: float) -> float:
-    outcome, names = _pattern("outcome", quantities), {}
+def probe(declaration: Declaration, stage: int, outcome: Floats, size: float) -> float:
+    """A digest of everything declared, with each variable near `size`."""
+    names, helpers = {}, {}
     for name, declared in declaration.variables.items():
         names[declared.variable.id] = f"{name} {declared.role}"
         if declared.start is not None:
@@ -55,8 +50,9 @@ def _probe(declaration: Declaration, stage: int, quantities: int, size: float) -
 
     def leaf_value(leaf: Any) -> Any:
         if isinstance(leaf, cp.Variable):
-            name = names.setdefault(leaf.id, f"unnamed {len(names)}")
-            return size * _pattern(name, leaf.size)
+            if leaf.id not in names:
+                names[leaf.id], helpers[leaf.id] = f"helper {len(helpers)}", leaf
+            return size * _pattern(names[leaf.id], leaf.size)
         return leaf.at(stage, outcome) if isinstance(leaf, Input) else leaf.value
 
     def digest(kind: str, term: Any) -> float:
@@ -65,11 +61,17 @@ def _probe(declaration: Declaration, stage: int, quantities: int, size: float) -
         flat = np.nan_to_num(np.ravel(value), nan=0.5, posinf=1e30, neginf=-1e30)
         return float(np.arcsinh(flat) @ _pattern(kind, len(flat)))
 
+    def joined(constraint: cp.Constraint) -> float:
+        # A product, so that two constraints cannot swap a side unnoticed.
+        kind = "equal" if isinstance(constraint, cp.constraints.Equality) else "within"
+        sides = [digest(f"{kind} {side}", arg) for side, arg in enumerate(constraint.args)]
+        return float(sum(sides) + np.prod(np.arcsinh(sides)))
+
     total = sum(digest("cost", term) for _, term in declaration.costs)
     total += sum(digest(f"bus {bus}", term) for bus, term in declaration.injections)
-    for _, constraint in declaration.constraints:
-        kind = "equal" if isinstance(constraint, cp.constraints.Equality) else "within"
-        total += sum(digest(f"{kind} {side}", arg) for side, arg in enumerate(constraint.args))
+    total += sum(joined(constraint) for _, constraint in declaration.constraints)
     for name, declared in declaration.variables.items():
         total += digest(f"{name} lower", declared.lower) + digest(f"{name} upper", declared.upper)
-    return total
+    return total + sum(
+        joined(limit) for helper in list(helpers.values()) for limit in helper.domain
+    )

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import pandas as pd
 
 from flexcvx.checks import Floats, Ints
-from flexcvx.compiler.program import Program, Rows
+from flexcvx.compiler.program import Program, Rows, Tag
+from flexcvx.errors import InputError
 from flexcvx.uncertainty import Graph
 
 
@@ -50,6 +51,7 @@ class Problem:
     cost_scale: float
     lead: int
     labels: Mapping[str, pd.Index | None]  # of every reported name; a vector's names its dimension
+    outlier: Tag | None  # a variable whose cost alone has forced `cost_scale` up
 
     @cached_property
     def features(self) -> tuple[Floats, ...]:
@@ -60,6 +62,15 @@ class Problem:
     def state_scale(self, stage: int) -> Floats:
         """The scale of the state that enters a stage."""
         return self.readouts[stage].column_scale[: self.programs[stage].incoming]
+
+    def check_accuracy(self, objective: float) -> None:
+        """Refuse an answer that is lost in the tolerances beside a huge cost that is never paid."""
+        if self.outlier and abs(objective) < 1e-2:
+            raise InputError(
+                f"{self.outlier.owner}: the cost of {self.outlier.text or 'one term'} is so far "
+                "above the others that they are lost in rounding; lower it to at most a million "
+                "times theirs"
+            )
 
     def stage_name(self, stage: int) -> str:
         return "before the first stage" if stage < self.lead else f"in stage {stage - self.lead}"

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import cg, spsolve
 
 from flexcvx.checks import Floats, Ints
-from flexcvx.compiler.program import Affine, Program
+from flexcvx.compiler.program import Affine, Program, Tag
 
 _DIRECT_KEYS = 2000  # beyond this, a factorisation can fill in
 
@@ -90,8 +90,13 @@ def _magnitudes(stages: Sequence[Keyed], keys: int, initial: Floats) -> Floats:
     return np.exp2(np.round(np.atleast_1d(logs)))
 
 
-def find_scales(stages: Sequence[Keyed], keys: int, initial: Floats) -> tuple[Floats, float]:
-    """The scale of each key's column, and a typical cost of one scaled unit of a column."""
+def find_scales(
+    stages: Sequence[Keyed], keys: int, initial: Floats
+) -> tuple[Floats, float, Tag | None]:
+    """The scale of each key's column, and a typical cost of one scaled unit of a column.
+
+    If one variable is so dear that the second had to be far above typical, it is named too.
+    """
     scales, exponents = _magnitudes(stages, keys, initial), np.zeros(keys)
     arguments = np.zeros(keys, np.intp)
     for program, _, column_key, _ in stages:
@@ -105,13 +110,18 @@ def find_scales(stages: Sequence[Keyed], keys: int, initial: Floats) -> tuple[Fl
     )
     logs, curved = prices + np.log2(scales[priced]), exponents[priced] > 0
     typical = logs if curved.all() else logs[~curved]
-    cost = np.round(max(np.median(typical), typical.max() - 12)) if logs.size else 0.0
+    cost = np.round(max(np.median(typical), typical.max() - 16)) if logs.size else 0.0
     # A deviation is far smaller than what deviates: it stays near where it costs a typical sum.
     value = priced[curved]
     excess = np.maximum(0, logs[curved] - cost) / exponents[value]
     scales[arguments[value]] /= np.exp2(np.round(excess))
     scales[value] = scales[arguments[value]] ** exponents[value]
-    return scales, float(np.exp2(cost))
+    outlier = None
+    if logs.size and cost > np.median(typical) + 4:
+        key = priced[logs == typical.max()][0]
+        stage = next(stage for stage in stages if key in stage.column_key)
+        outlier = stage.program.column_names.describe(int(np.argmax(stage.column_key == key)))
+    return scales, float(np.exp2(cost)), outlier
 
 
 def scaled(stage: Keyed, columns: Floats, cost: float) -> tuple[Program, Floats]:

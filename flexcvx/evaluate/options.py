@@ -56,4 +56,4 @@ def held_out(paths: Any, model: Model) -> tuple[Floats, dict[str, Any]]:
             "by name, with a row per path and a column per stage"
         )
     check_step("paths", paths, model)
-    return observed_paths(paths, names, model.stages)
+    return observed_paths(paths, model._horizon)

@@ -128,5 +128,6 @@ def _alike(model: Model, other: Model) -> bool:
     if any(other.units.get(name) is not unit for name, unit in model.units.items()):
         return False
     # Profiles with time stamps move with the start.
-    own, theirs = (fingerprint(m._parts, len(m._problem.graph.names)) for m in (model, other))
-    return own.keys() == theirs.keys() and all(np.array_equal(own[k], theirs[k]) for k in own)
+    layers = model._problem.graph.layers[model._problem.lead :]
+    own, theirs = ([fingerprint(part.blocks, layers) for part in m._parts] for m in (model, other))
+    return np.array_equal(own, theirs)

@@ -14,6 +14,7 @@ from flexcvx.errors import InputError
 from flexcvx.evaluate.options import check_step, checked_model
 from flexcvx.model import Model
 from flexcvx.model.observations import observed_paths
+from flexcvx.profiles import Horizon
 
 
 class Schedule(NamedTuple):
@@ -106,7 +107,10 @@ def _values(
             f"stages={width}, or give as many values"
         )
     try:
-        values, coords = observed_paths(observed, names, width)
+        plain = observed
+        if isinstance(observed, pd.DataFrame):  # its stamps are checked below
+            plain = observed.reset_index(drop=True)
+        values, coords = observed_paths(plain, Horizon(width, model.step_hours, None, names))
     except InputError as error:
         raise InputError(f"observed{str(error).removeprefix('paths')}") from None
     stamps, apart = None, step

@@ -1,5 +1,6 @@
 """The user's entry: compose a portfolio, check it, and hand it to a solver."""
 
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
@@ -11,7 +12,7 @@ import xarray as xr
 from flexcvx import checks, exact
 from flexcvx.compiler import Part, Problem, compile_problem, declare
 from flexcvx.engines import FINE
-from flexcvx.errors import InputError
+from flexcvx.errors import FlexcvxWarning, InputError
 from flexcvx.files import PathLike
 from flexcvx.model.display import as_html, as_text
 from flexcvx.model.observations import named_state
@@ -24,7 +25,7 @@ from flexcvx.sddp.lower import LowerModel, new_pools
 from flexcvx.sddp.progress import Progress, Training
 from flexcvx.sddp.tree_bound import solve_tree
 from flexcvx.stage import Unit
-from flexcvx.uncertainty import Uncertainty
+from flexcvx.uncertainty import Independent, Uncertainty
 from flexcvx.uncertainty.processes import Certain
 from flexcvx.units import Balance, Buses, Grid, Line, Terminal
 from flexcvx.units.terminal import TerminalCost
@@ -94,11 +95,13 @@ class Model:
                     f"{path}.members: {len(members):,} members over {stages:,} stages are more "
                     f"than {MAX_MEMBER_STAGES:,} in all; merge members that are alike"
                 )
+            unit._check(path, horizon)
             if not any(str(state).startswith(f"{name}.") for state in initial):
-                unit._check(path, horizon)  # which reckons from the unit's own initial state
+                unit._check_feasible(path, horizon)
             parts.append(declare(name, path, unit, horizon, graph, prefix=f"{name}." * own))
         if "balance" not in units:
             _refuse_injections(parts)
+        _warn_of_unused(uncertainty, parts)
         if self.terminal is not None:
             if not callable(self.terminal):
                 _expect("terminal", self.terminal, Mapping, "a function, or values by state name")
@@ -290,6 +293,20 @@ def _refuse_injections(parts: Iterable[Part]) -> None:
                 f"balance: is missing, but {part.field} injects or consumes power; "
                 "give one, with shed_cost and spill_cost"
             )
+
+
+def _warn_of_unused(uncertainty: Uncertainty, parts: Iterable[Part]) -> None:
+    blocks = {block for part in parts for block in part.blocks if block}
+    used = {given.quantity for block in blocks for given in block.declaration.inputs}
+    unused = [name for place, name in enumerate(uncertainty.names) if place not in used]
+    # In a chain or a tree, a quantity may be there only to tell the outcomes apart.
+    if unused and (isinstance(uncertainty, Independent) or len(unused) == len(uncertainty.names)):
+        warnings.warn(
+            f"uncertainty.values.{unused[0]}: no profile uses it; write Random({unused[0]!r}) "
+            "where it applies, or remove it",
+            FlexcvxWarning,
+            stacklevel=4,
+        )
 
 
 def _times(start: Any, stages: int, hours: float) -> pd.DatetimeIndex | None:

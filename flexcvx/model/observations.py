@@ -1,5 +1,6 @@
 """A user's own paths, states and observations, as arrays for the solvers."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,14 +13,14 @@ from flexcvx.checks import Floats, Ints
 from flexcvx.compiler import Problem
 from flexcvx.compiler.assemble import state_value
 from flexcvx.errors import InputError
+from flexcvx.profiles import Horizon, tabulate
 
 OUTCOME = "outcome"  # in a state: which outcome of a chain or a tree came last
 
 
-def observed_paths(
-    paths: Any, names: tuple[str, ...], stages: int
-) -> tuple[Floats, dict[str, Any]]:
+def observed_paths(paths: Any, horizon: Horizon) -> tuple[Floats, dict[str, Any]]:
     """Paths as (paths, stages, quantities), and any coordinates that label them."""
+    names, stages = horizon.quantities, horizon.stages
     coords: dict[str, Any] = {}
     if isinstance(paths, xr.DataArray | pd.Series) and (paths.name or len(names) == 1):
         paths = {paths.name or names[0]: paths}
@@ -39,6 +40,15 @@ def observed_paths(
     for name, values in _by_name("paths", paths, names, "random quantity").items():
         if isinstance(values, xr.DataArray) and "stage" in values.dims:
             values = values.transpose(..., "stage")
+            values = values.sortby("stage") if "stage" in values.coords else values
+        elif isinstance(values, pd.Series | xr.DataArray) and values.ndim == 1:
+            any_day = dataclasses.replace(horizon, times=None) if len(values) == stages else horizon
+            values = tabulate(
+                f"paths.{name}",
+                values.to_pandas() if isinstance(values, xr.DataArray) else values,
+                any_day,
+                None,
+            )
         table = np.atleast_2d(checks.floats(f"paths.{name}", values))
         expected = (len(tables[0] if tables else table), stages)
         if table.shape != expected or not table.size:

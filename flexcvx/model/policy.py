@@ -1,6 +1,7 @@
 """A trained policy: its bounds, and the decisions that it takes."""
 
 import numbers
+import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -132,6 +133,8 @@ class Policy:
             iterations = checks.count("iterations", iterations)
         if upper_bound not in BOUND_KINDS:
             raise checks.unknown("upper_bound", "kind", upper_bound, BOUND_KINDS)
+        if progress is not None and not callable(progress):
+            raise InputError("progress: give a function that takes a Progress, such as print")
         if checkpoint is not None:
             check_writable("checkpoint", checkpoint)
         watch, saved_at = Watch(time_limit), 0.0
@@ -179,7 +182,7 @@ class Policy:
         if isinstance(paths, numbers.Number):
             count = checks.count("paths", paths)
         else:
-            observed, coords = observations.observed_paths(paths, problem.graph.names, stages)
+            observed, coords = observations.observed_paths(paths, self._model._horizon)
             count = len(observed)
         width = sum(
             1 if labels is None else len(labels) for labels in runner.layout.labels.values()
@@ -267,11 +270,14 @@ class Policy:
 
     def save(self, path: PathLike) -> None:
         """Write the policy. An earlier file at `path` stays whole until the new one is."""
+        check_writable("path", path)
         policy_file.write(path, self._model, self._risks, self._training)
 
     @classmethod
     def load(cls, path: PathLike, model: "Model", *, risk: "Risk | None" = None) -> "Policy":
         """Read a policy that was trained on `model`. `risk` is needed only for your own measure."""
+        if not isinstance(path, str | os.PathLike) or not hasattr(model, "_problem"):
+            raise InputError("Policy.load: give the file's path, and then the Model")
         return cls(model, *policy_file.read(path, model, risk))
 
     def _runner(self, keep: str | Iterable[str] | None) -> simulation.Runner:

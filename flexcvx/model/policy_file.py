@@ -13,6 +13,7 @@ from flexcvx.compiler import Problem
 from flexcvx.compiler.fingerprint import fingerprint
 from flexcvx.errors import InputError
 from flexcvx.files import PathLike, replacing
+from flexcvx.results.solution import worst_case
 from flexcvx.risk import RiskMeasure
 from flexcvx.sddp.cuts import Cause, Pool
 from flexcvx.sddp.lower import Pools
@@ -29,9 +30,9 @@ _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, KeyError, TypeE
 def _identity(model: "Model") -> dict[str, Any]:
     """What must agree between the model trained on and the one loaded against."""
     problem = model._problem
-    names = problem.graph.names
+    names, layers = problem.graph.names, problem.graph.layers[problem.lead :]
     processes = []
-    for layer in problem.graph.layers[problem.lead :]:
+    for layer in layers:
         chances = layer.transition.tocoo()
         weights = np.sqrt(2 + np.arange(layer.values.size)).reshape(layer.values.shape)
         spread = chances.data @ np.sin(1 + chances.col + np.pi * chances.row / 7)
@@ -48,13 +49,20 @@ def _identity(model: "Model") -> dict[str, Any]:
         ],
         "numbers": {
             "the uncertainty": np.array(processes).tolist(),
-            **{
-                field: rows.tolist()
-                for field, rows in fingerprint(model._parts, len(names)).items()
-            },
+            **{part.field: fingerprint(part.blocks, layers).tolist() for part in model._parts},
             "the initial state": [(problem.initial * problem.state_scale(0)).tolist()],
         },
     }
+
+
+def _risk_values(problem: Problem, risks: tuple[RiskMeasure, ...]) -> list[float]:
+    """Each stage's measure of fixed costs, since a name does not identify a user's function."""
+    values = []
+    for measure, layer in zip(risks, problem.graph.layers, strict=True):
+        level = layer.expand(np.zeros(1, np.intp))
+        costs = np.sin(1.0 + level.outcome)
+        values.append(float(worst_case(measure, layer, level, costs) @ costs))
+    return values
 
 
 def _difference(saved: dict[str, Any], own: dict[str, Any]) -> str | None:
@@ -94,6 +102,7 @@ def write(
         "version": FORMAT,
         "model": _identity(model),
         "risk": [str(risk) for risk in risks[problem.lead :]],
+        "risk values": _risk_values(problem, risks),
         "status": "checkpoint" if training.status == "training" else training.status,
         "history": training.history,
         "density": training.density,
@@ -137,7 +146,7 @@ def read(
                 int(header["density"]),
                 header["interval"] and tuple(header["interval"]),
             )
-            return _risks(path, list(header["risk"]), model, risk), training
+            return _risks(path, header, model, risk), training
     except InputError:
         raise
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
@@ -187,10 +196,13 @@ def _pools(archive: zipfile.ZipFile, header: dict[str, Any], problem: Problem) -
 
 
 def _risks(
-    path: PathLike, saved: list[str], model: "Model", risk: "Risk | None"
+    path: PathLike, header: dict[str, Any], model: "Model", risk: "Risk | None"
 ) -> tuple[RiskMeasure, ...]:
     risks, lead = model._risks(risk), model._problem.lead
-    if [str(measure) for measure in risks[lead:]] == saved:
+    saved = list(header["risk"])
+    if [str(measure) for measure in risks[lead:]] == saved and np.allclose(
+        _risk_values(model._problem, risks), header["risk values"], rtol=0, atol=1e-8
+    ):
         return risks
     trained = "; ".join(dict.fromkeys(saved))
     if risk is not None:

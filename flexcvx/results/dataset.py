@@ -37,7 +37,8 @@ class Layout:
         labels["cost"] = labels["cost_to_go"] = None
         if keep is not None:
             chosen = {"cost"}
-            for pattern in [keep] if isinstance(keep, str) else keep:
+            several = isinstance(keep, Iterable) and not isinstance(keep, str)
+            for pattern in map(str, keep if several else [keep]):
                 matches = [pattern] if pattern in labels else fnmatch.filter(labels, pattern)
                 if not matches:
                     raise checks.unknown("keep", "variable", pattern, labels)
@@ -146,6 +147,7 @@ def tree_dataset(
     levels, layout = solution.levels, Layout(problem, horizon, keep)
     columns = [decisions.columns for decisions in solution.decisions]
     objective, values, weights = nested_values(problem, risks, levels, columns)
+    problem.check_accuracy(objective)
     node = np.arange(len(levels[-1].parent))
     arrays: dict[str, np.ndarray] = layout.empty(len(node))
     for name in ("nominal_probability", "worst_case_probability"):

@@ -7,7 +7,7 @@ from flexcvx.compiler import Problem
 from flexcvx.engines import Solutions
 from flexcvx.sddp import thinning
 from flexcvx.sddp.lower import LowerModel
-from flexcvx.sddp.passes import choose, follow, stratified
+from flexcvx.sddp.passes import choose, follow, leaning_to_rare, stratified
 
 _MANY_STATES = 10
 _STEADIED_ITERATIONS = 140
@@ -36,13 +36,13 @@ class Explorer:
     def _sample(
         self, problem: Problem, paths: int, rng: np.random.Generator
     ) -> tuple[Ints, list[Ints]]:
-        """Paths on which outcomes that the measure has stressed are more likely."""
+        """Paths that favour rare outcomes, and those that the measure has stressed."""
         layers, everyone = problem.graph.layers, np.arange(paths)
         uniform = stratified(rng, paths, len(layers))
         outcomes, contexts = np.empty((paths, len(layers)), np.intp), [np.zeros(paths, np.intp)]
         for stage, layer in enumerate(layers):
             level = layer.expand(contexts[-1])
-            scores = level.probability * self._emphasis[stage][level.outcome]
+            scores = leaning_to_rare(level, 1 / len(layers)) * self._emphasis[stage][level.outcome]
             outcomes[:, stage] = level.outcome[
                 choose(level.parent, scores, everyone, uniform[:, stage])
             ]

@@ -10,6 +10,7 @@ from flexcvx.errors import InfeasibleError
 from flexcvx.sddp.cuts import Cause
 from flexcvx.sddp.feasibility import explain, infeasible
 from flexcvx.sddp.lower import LowerModel, distinct
+from flexcvx.uncertainty.graph import Expansion
 
 Record = Callable[[int, Ints, Solutions], None]  # stage, paths, their solutions
 
@@ -102,3 +103,9 @@ def choose(parent: Ints, scores: Floats, parents: Ints, uniform: Floats) -> Ints
     running = np.cumsum(scores / np.bincount(parent, scores)[parent])
     low, high = (np.searchsorted(parent, parents, side) for side in ("left", "right"))
     return np.clip(np.searchsorted(running, parents + uniform), low, high - 1)
+
+
+def leaning_to_rare(level: Expansion, share: float) -> Floats:
+    """The children's probabilities, with a share of them (at most half) spread evenly."""
+    share = min(share, 0.5)
+    return (1 - share) * level.probability + share / np.bincount(level.parent)[level.parent]

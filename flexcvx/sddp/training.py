@@ -76,6 +76,8 @@ class Trainer:
                 training.status = "interrupted"
         cold = LowerModel(model.problem, model.risks, model.pools, model.density, batched=False)
         referee.lower = min(cold.bound(), model.bound())  # a hot start's error must not count
+        if training.status in ("converged", "statistical_gap", "stalled"):
+            model.problem.check_accuracy(referee.lower)
         report(self._note())
 
     def _paths(self) -> int:

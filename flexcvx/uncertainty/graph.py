@@ -4,6 +4,7 @@ A *context* is all that the past says about the future, so each has one cost-to-
 independent process has one context a stage; a Markov chain or a tree has one for each outcome.
 """
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,6 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from flexcvx.checks import Floats, Ints
+from flexcvx.errors import FlexcvxWarning
 
 
 class Branching(NamedTuple):
@@ -141,17 +143,31 @@ class Graph:
         Given the contexts before, a tree stays on its branch and a chain breaks ties by them.
         """
         layer = self.layers[stage]
-        spread = layer.values.std(axis=0)
-        spread[spread == 0] = np.inf
-        found = np.empty(len(values), dtype=np.intp)
+        varies = np.ptp(layer.values, axis=0) > 1e-12 * np.abs(layer.values).max(axis=0)
+        spread = np.where(varies, layer.values.std(axis=0), np.inf)
+        found, doubtful = np.empty(len(values), dtype=np.intp), False
         step = max(1, 2**22 // max(1, layer.values.size, len(layer.values)))
         for start in range(0, len(values), step):
             rows = slice(start, start + step)
             distance = (((values[rows, None] - layer.values) / spread) ** 2).sum(axis=2)
+            possible = np.ones(distance.shape, bool)
             if contexts is not None:
                 chance = layer.transition[contexts[rows]].toarray()
-                distance += np.where(chance > 0, 0, np.inf if self.remembers_path else 1e-12)
-            found[rows] = distance.argmin(axis=1)
+                possible = chance > 0
+                distance += np.where(
+                    possible, -1e-12 * chance, np.inf if self.remembers_path else 0
+                )
+            found[rows] = best = distance.argmin(axis=1)
+            if layer.contexts > 1 and stage + 1 < len(self.layers):
+                twins = (layer.values == layer.values[best, None]).all(axis=2) & possible
+                doubtful |= bool((twins & (layer.context != layer.context[best, None])).any())
+        if doubtful:
+            warnings.warn(
+                "uncertainty: outcomes with the same values lead to different futures, so the "
+                "policy takes the likeliest; add a quantity that tells them apart",
+                FlexcvxWarning,
+                stacklevel=3,
+            )
         return found
 
     def describe(self, stage: int, outcome: int) -> str:

@@ -199,6 +199,12 @@ Staged = Floats | list[Floats]  # one array for every stage, or a list with one 
 def _quantities(values: Mapping[str, Any] | None, named: Mapping[str, Any]) -> dict[str, Any]:
     if values is not None and not hasattr(values, "keys"):
         raise InputError("uncertainty.values: name each quantity, as in wind=[2, 3, 4]")
+    for name in named:
+        if name.lower().startswith(("prob", "weight")) or name in ("p", "q", "value"):
+            raise InputError(
+                f"uncertainty: {name!r} looks like a misspelt option; write probability= or "
+                f"values=, or name such a quantity as values={{{name!r}: ...}}"
+            )
     merged = {**({} if values is None else values), **named}
     if not merged:
         raise InputError("uncertainty.values: is empty; name a quantity, as in wind=[2, 3, 4]")
@@ -209,6 +215,12 @@ def _quantities(values: Mapping[str, Any] | None, named: Mapping[str, Any]) -> d
 
 
 def _staged(field: str, value: Any, *, depth: int) -> Staged:
+    for dim in set(getattr(value, "dims", ())) & {"stage", "time"}:
+        value = (
+            value.sortby(dim).transpose(dim, ...)
+            if dim in value.coords
+            else value.transpose(dim, ...)
+        )
     if hasattr(value, "to_numpy"):
         value = value.to_numpy()
     probe, nesting = value, 0

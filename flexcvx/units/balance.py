@@ -28,6 +28,7 @@ class Buses(Unit):
     """Every balance of a model, as one unit. A model without buses has one, named None."""
 
     balances: Mapping[Any, Balance]
+    _branches_on_values = False
 
     def build(self, stage: Stage) -> None:
         size = None if None in self.balances else pd.Index(list(self.balances), name="bus")

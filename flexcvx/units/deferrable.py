@@ -46,7 +46,7 @@ class DeferrableLoad(BuiltIn):
         stage.cost(cp.multiply(at(self.curtail_cost), curtail))
         stage.consume(power.end)
 
-    def _check(self, field: str, horizon: Horizon) -> None:
+    def _check_feasible(self, field: str, horizon: Horizon) -> None:
         ceiling, ramp, curtail = (
             self._table(field, name, horizon, np.inf)
             for name in ("power_limit", "ramp_up", "curtail_limit")

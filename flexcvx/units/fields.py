@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from flexcvx import checks, profiles
 from flexcvx.checks import Floats
@@ -43,6 +44,9 @@ def ruled(owner: Any) -> Iterator[tuple[str, Any, Rule]]:
     for field in dataclasses.fields(owner):
         if "rule" in field.metadata:
             yield field.name, getattr(owner, field.name), field.metadata["rule"]
+        elif isinstance(part := getattr(owner, field.name), Checked):
+            for name, value, rule in ruled(part):
+                yield f"{field.name}.{name}", value, rule
 
 
 class Checked:
@@ -66,15 +70,34 @@ class Checked:
 class BuiltIn(Checked, Unit):
     """A unit that becomes a fleet when any of its fields has a value for each member."""
 
+    _branches_on_values = False
+
     def _members(self, field: str) -> pd.Index | None:
         if self.members is not None:
             return super()._members(field)
-        implied = [
-            profiles.members_of(value, varies_in_time=rule.varies_in_time)
-            for _, value, rule in ruled(self)
+        return min(self._implied().values(), key=_plainness, default=None)
+
+    def _implied(self) -> dict[str, pd.Index]:
+        implied = {
+            name: profiles.members_of(value, varies_in_time=rule.varies_in_time)
+            for name, value, rule in ruled(self)
+        }
+        return {name: members for name, members in implied.items() if members is not None}
+
+    def _check(self, field: str, horizon: Horizon) -> None:
+        lists = [
+            name
+            for name, value, rule in ruled(self)
+            if not rule.varies_in_time
+            and np.ndim(value) == 1
+            and not isinstance(value, xr.DataArray)
         ]
-        found = [members for members in implied if members is not None]
-        return min(found, key=_plainness, default=None)
+        implied = self._implied() if self.members is None else {}
+        if implied and set(implied) <= set(lists) and len(implied[lists[0]]) == horizon.stages > 1:
+            raise InputError(
+                f"{field}.{lists[0]}: cannot vary by stage; give one number, or write "
+                "Each(values) for a fleet"
+            )
 
     def _table(self, field: str, name: str, horizon: Horizon, if_random: float) -> Floats:
         """A field by (stage, member), with a stand-in where it is random."""

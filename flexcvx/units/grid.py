@@ -42,6 +42,7 @@ class Grid(Unit):
 
     lines: Mapping[str, Line]
     buses: tuple[str, ...]
+    _branches_on_values = False
 
     def _check(self, field: str, horizon: Horizon) -> None:
         for name, line in self.lines.items():

@@ -44,7 +44,7 @@ class Storage(BuiltIn):
         stage.inject(discharge - charge)
         stage.warn_if_both(charge, discharge)
 
-    def _check(self, field: str, horizon: Horizon) -> None:
+    def _check_feasible(self, field: str, horizon: Horizon) -> None:
         gains = self._table(field, "charge_limit", horizon, np.inf)
         gains = horizon.hours * gains * self._table(field, "charge_efficiency", horizon, 1)
         self._check_window(field, horizon, gains, "charge_limit")

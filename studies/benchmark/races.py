@@ -35,7 +35,7 @@ _SEEDS = (0, 1, 2)
 _PATHS = 10_000
 _SAME_OPTIMUM = 1e-5
 # Forward passes and cut selection. The quickest of these in each run counts.
-_COBRE_SETTINGS = ((1, "dynamic"), (4, "dynamic"), (4, "lml1"))
+_COBRE_SETTINGS = ((1, "dynamic"), (4, "dynamic"), (16, "lml1"))
 
 
 def _race_seeds(

@@ -18,8 +18,8 @@ PROBABILITY_TOLERANCE = 1e-6
 HUGE = 1e20
 
 
-def floats(field: str, value: Any, *, infinite: bool = False) -> Floats:
-    """`value` as a new array of numbers, none of them NaN."""
+def floats(field: str, value: Any, *, infinite: bool = False, huge: float = HUGE) -> Floats:
+    """`value` as a new array of numbers, none NaN. From `huge` up they count as infinite."""
     try:
         raw = np.asarray(value)
     except ValueError:
@@ -35,16 +35,16 @@ def floats(field: str, value: Any, *, infinite: bool = False) -> Floats:
         where = f" at position {', '.join(map(str, np.argwhere(bad)[0]))}" if array.ndim else ""
         found = "NaN" if np.isnan(array[bad].flat[0]) else "infinity"
         raise InputError(f"{field}: found {found}{where}; replace it with a finite number")
-    huge = np.abs(array) >= HUGE
-    if huge.any() and not infinite:
-        raise InputError(f"{field}: {array[huge].flat[0]:g} is too large; choose larger units")
-    array[huge] *= np.inf  # what a limit of this size means
+    beyond = np.abs(array) >= huge
+    if beyond.any() and not infinite:
+        raise InputError(f"{field}: {array[beyond].flat[0]:g} is too large; choose larger units")
+    array[beyond] *= np.inf  # what a limit of this size means
     return array
 
 
 def number(field: str, value: Any, *, low: float = -np.inf, high: float = np.inf) -> float:
     """`value` as one finite number in [low, high]."""
-    array = floats(field, value)
+    array = floats(field, value, huge=np.inf)
     if array.ndim:
         raise InputError(f"{field}: expected one number, but got {array.size}")
     within(field, array, low=low, high=high)

@@ -32,7 +32,7 @@ VALUES, TOP = "values.wind = [[1.0, 3.0], [0.0]]", "step_hours = 1.0"
         (TOP, "start = 0230-01-01", "start: the stages must lie between the years"),
         (TOP, "start = 2030-01-01\nstep_hours = 1e9", "start: .*and step_hours"),
         (CAPACITY, "capacity = 1e308", "units.cars.capacity: .*write inf"),
-        (CAPACITY, f"{CAPACITY}\nmembers = 9000000", "units.cars.members: .*too many"),
+        (CAPACITY, f"{CAPACITY}\nmembers = 9000000", "units.cars.members: must be at most"),
         (TOP, "discount = 1.5", "discount: must be at most 1"),
         (TOP, "step_hours = 0,5", "is not valid TOML.*line 4.*decimals with a point"),
         (CAPACITY, "capcity = 3", "units.cars.capcity: unknown key.*did you mean 'capacity'"),

@@ -42,7 +42,8 @@ def _pattern(name: str, size: int) -> Floats:
 
 def probe(declaration: Declaration, stage: int, outcome: Floats, size: float) -> float:
     """A digest of everything declared, with each variable near `size`."""
-    names, helpers = {}, {}
+    names: dict[int, str] = {}
+    helpers: dict[int, cp.Variable] = {}
     for name, declared in declaration.variables.items():
         names[declared.variable.id] = f"{name} {declared.role}"
         if declared.start is not None:

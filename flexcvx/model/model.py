@@ -72,7 +72,7 @@ class Model:
 
     def __post_init__(self) -> None:
         stages = checks.count("stages", self.stages, high=MAX_STAGES)
-        hours = checks.positive("step_hours", self.step_hours)
+        hours = checks.positive("step_hours", self.step_hours, high=1e6)
         discount = checks.positive("discount", self.discount, high=1)
         per_stage(self.risk, stages)
         uncertainty = Certain() if self.uncertainty is None else self.uncertainty

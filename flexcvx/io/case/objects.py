@@ -30,7 +30,6 @@ from flexcvx.units import (
 Built = TypeVar("Built")
 
 _FORMS = ("random", "csv", "each")
-_MAX_MEMBER_STAGES = 10_000_000
 
 UNITS: dict[str, type[Unit]] = {
     "conventional": Conventional,
@@ -69,7 +68,7 @@ def _value(key: str, value: Any, field: dataclasses.Field[Any], sources: Sources
         given = table(key, value, "{ cold = 1, warm = 1, exponent = 2 }")
         return read_object(key, given, Discomfort, sources)
     if field.name == "members":
-        return _members(key, value, sources.stages)
+        return _members(key, value)
     if choices and all(isinstance(choice, str) for choice in choices):
         if text(key, value) not in choices:
             raise checks.unknown(key, field.name, value, choices)
@@ -114,15 +113,9 @@ def _regular(key: str, value: Any) -> Any:
     return array if array.ndim or key.endswith(".each") else float(array)
 
 
-def _members(key: str, value: Any, stages: int) -> Any:
+def _members(key: str, value: Any) -> Any:
     labels = value if isinstance(value, list) else [value]
     whole = all(type(label) is int for label in labels)
     if not whole and not (labels is value and all(isinstance(label, str) for label in labels)):
         raise InputError(f"{key}: expected a count or a list of names, but got {shown(value)}")
-    count = len(value) if labels is value else value
-    if count * stages > _MAX_MEMBER_STAGES:
-        raise InputError(
-            f"{key}: {count:,} members over {stages:,} stages are too many; keep their product "
-            f"within {_MAX_MEMBER_STAGES:,}"
-        )
     return value

@@ -88,7 +88,7 @@ def _six_stage(six: xr.Dataset) -> Iterator[Figure]:
     runs = f"{six.sizes['training']} trainings, each on {six.sizes['path']} common paths"
 
     def figure(title: str, y_label: str, sampled: xr.DataArray, truth: xr.DataArray) -> Figure:
-        drawn = _figure(f"Six stages: {title}")
+        drawn = _figure(f"Six stages: {y_label}\n{title}")
         ax = drawn.subplots()
         _boxes(ax, sampled, y_label)
         marks = truth.transpose("measure", ...).to_numpy().reshape(truth.sizes["measure"], -1)

@@ -32,11 +32,11 @@ def invented_system(stages: int = 12, outcomes: int = 10) -> System:
     """A wet season between two dry ones, with inflows that are correlated along the river."""
     rng = np.random.default_rng(0)
     month = 2 * np.pi * np.arange(stages) / 12
-    season = 1 + 0.7 * np.sin(month[:, None] - [0.0, 0.5, 1.0, 1.5])
+    usual = np.array([120, 80, 70, 50]) * (1 + 0.7 * np.sin(month[:, None] - [0.0, 0.5, 1.0, 1.5]))
     shocks = rng.normal(size=(stages, outcomes, 1)) + rng.normal(size=(stages, outcomes, 4))
     capacity = np.array([750.0, 450, 600, 350])
     return System(
-        inflow=([120, 80, 70, 50] * season[:, None] * np.exp(0.45 * shocks - 0.2)).round(1),
+        inflow=(usual[:, None] * np.exp(0.45 * shocks - 0.2)).round(1),
         demand=(1100 + 150 * np.cos(month)).round(),
         capacity=capacity,
         initial=capacity / 2,
@@ -85,7 +85,7 @@ def cascade_model(system: System) -> fx.Model:
         balance=fx.Balance(
             demand=system.demand, shed_cost=system.shed_cost, spill_cost=system.excess_cost
         ),
-        uncertainty=fx.Independent(**inflows),
+        uncertainty=fx.Independent(inflows),
         stages=len(system.demand),
         step_hours=HOURS,
     )

@@ -165,7 +165,7 @@ def _tables(system: System) -> dict[str, pd.DataFrame]:
 
     def table(keys: dict[str, type], **values: np.ndarray) -> pd.DataFrame:
         places = np.indices(next(iter(values.values())).shape)
-        columns = {**dict(zip(keys, places, strict=True)), **values}
+        columns: dict[str, Any] = {**dict(zip(keys, places, strict=True)), **values}
         return pd.DataFrame({name: column.ravel() for name, column in columns.items()}).astype(keys)
 
     stage, load = {"stage_id": np.int32}, system.demand[:, None]

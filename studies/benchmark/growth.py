@@ -150,6 +150,7 @@ def _row(work: str, size: str, usage: Usage, usual: Usage | None = None) -> Row:
 
 
 def growth(settings: Settings) -> Iterator[Row]:
+    # Iterations are fixed, not solves: flexcvx takes fewer paths in each when outcomes are many.
     training = f"compile and {_ITERATIONS} iterations"
     for work, noun, job, sizes in (
         (f"tight-day: {training}", "stages", _stages, (24, 240)),

@@ -123,7 +123,7 @@ def hydro(settings: Settings) -> Iterator[Row]:
     )
     yield _row(f"{work} to within 0.1%, compiling included", ours, "Cobre", times[best], notes)
 
-    longer = train_cobre(system, *best, seconds=settings.minute / 2, clock=clock)
+    longer = train_cobre(system, *best, seconds=settings.minute / 3, clock=clock)
     notes = f"Cobre's is {longer.bounds[-1] / reference.lower_bound - 1:+.3%} from our lower bound"
     theirs = f"Cobre: {longer.bounds[-1]:.6g} after {seconds(longer.seconds[-1])}"
     yield "that cascade, trained further", _bounds(reference), theirs, "", notes

@@ -206,3 +206,10 @@ def test_every_way_to_stop():
     assert case("three-stage").train(upper_bound="none").status == "stalled"
     sampled = dataclasses.replace(day).train(upper_bound="statistical", gap=0.02)
     assert sampled.status == "statistical_gap"
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_decomposition_solves_the_whole_tree(name):
+    result = case(name.removesuffix(".toml")).solve("kl:radius=0.2", solver="decomposition")
+    assert result.solver == "decomposition"
+    assert result.objective == approx(EXPECTED[name]["kl:radius=0.2"], rel=1e-6)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
@@ -164,17 +165,18 @@ class Model:
     ) -> xr.Dataset:
         """Solve the whole scenario tree exactly. The results have one path for each leaf.
 
-        `solver` is any that CVXPY knows; `keep` names the variables to record, with `*` as a
-        wildcard; `max_nodes` raises the limit on the tree's size.
+        `solver` is any that CVXPY knows, or "decomposition". `keep` names the variables to record,
+        with `*` as a wildcard. `max_nodes` raises the limit on the tree's size.
         """
         problem, risks = self._problem, self._risks(risk)
         self._check_size(max_nodes)
         Layout(problem, self._horizon, keep)  # refuses a wrong name before the long work
         with one_thread():
-            try:
-                solution = exact.solve(problem, risks, solver)
-            except exact.Unsolved:
-                # Decomposition either reaches the optimum too, or says why there is none.
+            solution = None
+            if solver != "decomposition":
+                with suppress(exact.Unsolved):
+                    solution = exact.solve(problem, risks, solver)
+            if solution is None:  # decomposition reaches the optimum, or says why there is none
                 lower = LowerModel(problem, risks, new_pools(problem), FINE)
                 solution = solve_tree(lower, _FALLBACK_TOLERANCE)
         attrs = {"method": "exact", "status": "optimal", "risk": self._describe(risks)}

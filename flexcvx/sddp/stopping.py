@@ -29,7 +29,7 @@ class Referee:
         states = max(program.incoming for program in problem.programs)
         self._stall_paths = max(200, 20 * states) if batched else max(40, 2 * states)
         self._lowers: list[tuple[int, float]] = []  # paths so far, and the bound then
-        self._searching = False
+        self._searching = self._last_call = False
         self._gaps: list[float] = []
         self._resting_until, self._began = 0.0, watch.seconds
 
@@ -56,12 +56,17 @@ class Referee:
             return bound.kind == "exact"
         needed = 1.6 * bound.work * (watch.seconds - self._began) / max(1, watch.solves)
         hurried = watch.time_limit - watch.seconds < min(needed, watch.time_limit / 2)
+        if hurried and not self._last_call:
+            self._last_call = True
+            return True
         if watch.solves < self._resting_until:
             return False
         if self._allowed < np.inf:
             return hurried or self._lower_stalled()
         cheap = bound.kind == "exact" and 4 * bound.work <= watch.solves
-        settled = cheap or self._risen(5) <= max(self.gap, 2e-5) / 2
+        # A sampled estimate adds no cut, so it waits until it is likely to close the gap.
+        window = self._stall_paths if bound.kind == "statistical" else 5
+        settled = cheap or self._risen(window) <= max(self.gap, 2e-5) / 2
         return hurried or (settled and not self._searching)
 
     def verdict(self) -> str | None:

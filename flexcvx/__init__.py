@@ -1,7 +1,11 @@
 """Distributionally robust dispatch of flexible energy resources."""
 
+from flexcvx import startup  # noqa: F401 (it must come before the slow imports)
+
+# isort: split
 from flexcvx import plot
 from flexcvx.data import synthetic_history_path
+from flexcvx.declaration import State
 from flexcvx.errors import (
     FlexcvxError,
     FlexcvxWarning,
@@ -38,7 +42,7 @@ from flexcvx.risk import (
     radius_for_confidence,
 )
 from flexcvx.sddp.progress import Progress
-from flexcvx.stage import Stage, State, Unit
+from flexcvx.stage import Stage, Unit
 from flexcvx.uncertainty import Independent, Markov, Tree
 from flexcvx.units import (
     Balance,

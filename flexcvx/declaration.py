@@ -1,7 +1,7 @@
 """The record of what one unit declared for one stage."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import cvxpy as cp
 import pandas as pd
@@ -14,6 +14,13 @@ Role = Literal["state", "link"] | Timing
 
 class NeedsNumbers(Exception):
     """A unit cannot be declared once for all stages, and must be declared stage by stage."""
+
+
+class State(NamedTuple):
+    """A state's value at the start of the stage, and at its end."""
+
+    start: cp.Variable
+    end: cp.Variable
 
 
 class Input(cp.Parameter):

@@ -1,21 +1,19 @@
 """The interface between a unit and the model: `Unit` and the `Stage` that it writes to."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, TypeAlias, get_args
+from typing import Any, ClassVar, get_args
 
 import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from flexcvx import checks, profiles
+from flexcvx import checks, profiles, terms
 from flexcvx.checks import Floats
-from flexcvx.declaration import Declaration, Declared, Input, NeedsNumbers, Role, Timing
+from flexcvx.declaration import Declaration, Declared, Input, NeedsNumbers, Role, State, Timing
 from flexcvx.errors import InputError
 from flexcvx.profiles import Fixed, Horizon, Profile, Random
-
-Labels: TypeAlias = int | Sequence[Any] | pd.Index
+from flexcvx.terms import Labels
 
 _RESERVED = ("cost", "injection")
 
@@ -37,20 +35,13 @@ class Unit(ABC):
         """Declare the unit's variables, constraints and costs. It may be called many times."""
 
     def _members(self, field: str) -> pd.Index | None:
-        return None if self.members is None else _labels(f"{field}.members", self.members)
+        return None if self.members is None else terms.labels(f"{field}.members", self.members)
 
     def _check(self, field: str, horizon: Horizon) -> None:  # noqa: B027
         """Refuse values that do not fit this horizon."""
 
     def _check_feasible(self, field: str, horizon: Horizon) -> None:  # noqa: B027
         """Refuse a requirement that cannot be met from the unit's own initial state."""
-
-
-class State(NamedTuple):
-    """A state's value at the start of the stage, and at its end."""
-
-    start: cp.Variable
-    end: cp.Variable
 
 
 class Stage:
@@ -145,7 +136,9 @@ class Stage:
         """Declare a quantity that carries over to the next stage. The bounds hold at its end."""
         field = f"{self._field}.{name}: initial"
         labels = (
-            self._record.members if size is None else _labels(f"{self._field}.{name}: size", size)
+            self._record.members
+            if size is None
+            else terms.labels(f"{self._field}.{name}: size", size)
         )
         first = checks.floats(field, profiles.per_member(field, initial, labels))
         if size is None and self._record.members is None and first.ndim:
@@ -159,7 +152,7 @@ class Stage:
             if isinstance(constraint, list | tuple):
                 self.require(*constraint, name=name)
             elif isinstance(constraint, cp.Constraint):
-                self._record.constraints.append((name, self._frozen(constraint)))
+                self._record.constraints.append((name, terms.frozen(self._field, constraint)))
             else:
                 raise InputError(
                     f"{self._field}: require() got {constraint!r:.60}; give it a CVXPY "
@@ -189,11 +182,11 @@ class Stage:
     def report(self, name: str, value: Any, *, size: Labels | None = None) -> None:
         """Show an affine expression in the results."""
         self._claim(name)
-        value = self._expression("report", value)
+        value = terms.expression(self._field, "report", value)
         if size is None and value.ndim:
             members = self._record.members
             size = members if members is not None and len(members) == value.size else value.size
-        labels = None if size is None else _labels(f"{self._field}.{name}: size", size)
+        labels = None if size is None else terms.labels(f"{self._field}.{name}: size", size)
         if value.shape != (() if labels is None else (len(labels),)):
             raise InputError(f"{self._field}.{name}: report a scalar, or a vector of its size")
         self._record.reports[name] = (value, labels)
@@ -222,13 +215,13 @@ class Stage:
     ) -> Declared:
         self._claim(name)
         field = f"{self._field}.{name}"
-        labels = self._record.members if size is None else _labels(f"{field}: size", size)
+        labels = self._record.members if size is None else terms.labels(f"{field}: size", size)
         shape = () if labels is None else (len(labels),)
         variable = cp.Variable(shape, name=name if initial is None else f"{name}.end")
         start = None
         if initial is not None:
             start = cp.Variable(shape, name=f"{name}.start")
-            initial = np.broadcast_to(_fitting(f"{field}: initial", initial, shape), shape)
+            initial = np.broadcast_to(terms.fitting(f"{field}: initial", initial, shape), shape)
         bounds = []
         for side, bound, sign in (("lower", lower, -1), ("upper", upper, 1)):
             if isinstance(bound, Random):
@@ -236,9 +229,9 @@ class Stage:
             if bound is not None and not isinstance(bound, cp.Expression):
                 bound = checks.floats(f"{field}: {side}", bound, infinite=True)
             if bound is not None:
-                _fitting(f"{field}: {side}", bound, shape)
-            bound = self._frozen(bound) if isinstance(bound, cp.Expression) else bound
-            if isinstance(bound, cp.Expression) and _is_late(bound, role):
+                terms.fitting(f"{field}: {side}", bound, shape)
+            bound = terms.frozen(self._field, bound) if isinstance(bound, cp.Expression) else bound
+            if isinstance(bound, cp.Expression) and terms.is_late(bound, role):
                 self.require(sign * variable <= sign * bound, name=f"{side} bound of {name}")
                 bound = None
             bounds.append(np.array(sign * np.inf) if bound is None else bound)
@@ -264,84 +257,12 @@ class Stage:
         self._record.inputs.append(found)
         return found
 
-    def _frozen(self, term: Any) -> Any:
-        """`term` with the user's parameters at their present values: a model never changes."""
-        own = [parameter for parameter in term.parameters() if not isinstance(parameter, Input)]
-        for parameter in own:
-            if parameter.value is None:
-                raise InputError(
-                    f"{self._field}: the parameter {parameter.name()} has no value; set it"
-                )
-        return term.tree_copy({id(p): cp.Constant(p.value) for p in own}) if own else term
-
-    def _expression(self, method: str, value: Any) -> cp.Expression:
-        if isinstance(value, cp.Expression):
-            return self._frozen(value)
-        if isinstance(value, State):
-            raise InputError(f"{self._field}: {method}() got a state; use its .start or .end")
-        return cp.Constant(checks.floats(f"{self._field}: {method}()", value))
-
     def _total(self, method: str, value: Any) -> cp.Expression:
-        expression = self._expression(method, value)
-        variables, members = expression.variables(), self._record.members
-        if members is None and expression.shape == (self._horizon.stages,) != (1,):
-            if (
-                variables
-                and all(variable.size == 1 for variable in variables)
-                and _holds_list(expression)
-            ):
-                raise InputError(
-                    f"{self._field}: {method}() got one value for each stage; read a profile "
-                    "with stage.at(...), or add the values up with cp.sum"
-                )
-        elif (
-            members is not None
-            and not expression.ndim
-            and not variables
-            and not expression.is_zero()
-        ):
-            raise InputError(
-                f"{self._field}: {method}() got one number for a whole fleet; multiply it by a "
-                "vector of ones to count it for each member"
-            )
-        return cp.sum(expression) if expression.ndim else expression
+        expression = terms.expression(self._field, method, value)
+        return terms.total(
+            self._field, method, expression, self._horizon.stages, self._record.members
+        )
 
     def _name_of(self, value: Any) -> str:
         names = (name for name, own in vars(self._unit).items() if own is value)
         return f"{self._field}.{next(names, 'profile')}"
-
-
-def _holds_list(expression: cp.Expression) -> bool:
-    return any(constant.shape == expression.shape for constant in expression.constants())
-
-
-def _is_late(bound: cp.Expression, role: Role) -> bool:
-    """Whether a bound is unknown at the time when its variable is decided."""
-    if bound.variables():
-        return True
-    random = any(getattr(part, "quantity", None) is not None for part in bound.parameters())
-    return random and role not in ("state", "after_outcome")
-
-
-def _fitting(field: str, value: Any, shape: tuple[int, ...]) -> Any:
-    if value.shape not in ((), shape):
-        raise InputError(
-            f"{field}: has {value.size} values, but the variable has {np.prod(shape, dtype=int)}; "
-            "pass a profile through stage.at(...), or declare a vector with size="
-        )
-    return value
-
-
-def _labels(field: str, labels: Labels) -> pd.Index:
-    if isinstance(labels, str) or not hasattr(labels, "__len__"):
-        return pd.RangeIndex(checks.count(field, labels, high=10**6))
-    if isinstance(labels, tuple) and all(isinstance(label, int) for label in labels):
-        raise InputError(
-            f"{field}: {labels} looks like a shape; give one count, or a list of labels"
-        )
-    index = labels if isinstance(labels, pd.Index) else pd.Index(labels)
-    if isinstance(index, pd.MultiIndex):
-        raise InputError(f"{field}: has several levels; give each one plain label")
-    if index.empty or not index.is_unique:
-        raise InputError(f"{field}: give at least one label, and each label once")
-    return index

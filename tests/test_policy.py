@@ -149,6 +149,24 @@ def test_built_in_units_never_walk_into_a_dead_end():
         assert 19 - 1e-6 <= state["load.energy"] <= 20
 
 
+def test_a_live_decision_allows_for_the_worst_run_of_a_random_limit():
+    cars = fx.DeferrableLoad(
+        power_limit=fx.Random("plugs"),
+        capacity=20,
+        required=[0] * 7 + [10],
+        curtail_cost=1,
+        curtail_limit=0,
+    )
+    model = fx.Model(
+        {"grid": plant(up_cost=np.arange(8, 0, -1)), "cars": cars},
+        balance=balance(shed_cost=99),
+        uncertainty=fx.Independent(plugs=[[5, 5]] + [[5, 1]] * 7, probability=[0.99, 0.01]),
+        stages=8,
+    )
+    raw = model.train(iterations=1, upper_bound="none")
+    assert raw.decide(0, observed={"plugs": 5}).dispatch["cars.power"] == approx(10 - 7)
+
+
 def test_a_dead_end_on_unseen_values_is_named():
     policy = windy({"h2": Electrolyser(rating=5, offtake=fx.Random("wind"))}, wind=[1, 2]).train()
     with pytest.raises(

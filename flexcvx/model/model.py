@@ -1,6 +1,5 @@
-"""The user's entry: compose a portfolio, check it, and hand it to a solver."""
+"""The user's entry: a portfolio, and the ways to solve it."""
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, field
@@ -11,10 +10,11 @@ import pandas as pd
 import xarray as xr
 
 from flexcvx import checks, exact
-from flexcvx.compiler import Part, Problem, compile_problem, declare
+from flexcvx.compiler import Part, Problem
 from flexcvx.engines import FINE
-from flexcvx.errors import FlexcvxWarning, InputError
+from flexcvx.errors import InputError
 from flexcvx.files import PathLike
+from flexcvx.model.composition import compose
 from flexcvx.model.display import as_html, as_text
 from flexcvx.model.observations import named_state
 from flexcvx.model.policy import Policy
@@ -26,19 +26,15 @@ from flexcvx.sddp.lower import LowerModel, new_pools
 from flexcvx.sddp.progress import Progress, Training
 from flexcvx.sddp.tree_bound import solve_tree
 from flexcvx.stage import Unit
-from flexcvx.uncertainty import Independent, Uncertainty
-from flexcvx.uncertainty.processes import Certain
-from flexcvx.units import Balance, Buses, Grid, Line, Terminal
+from flexcvx.uncertainty import Uncertainty
+from flexcvx.units import Balance, Line
 from flexcvx.units.terminal import TerminalCost
 
 Risk = RiskMeasure | str | Sequence[RiskMeasure | str]
 
-MAX_STAGES = 10_000
-MAX_MEMBER_STAGES = 10_000_000
 MAX_NODES = 100_000
 MAX_TREE_VARIABLES = 3_000_000
 _FALLBACK_TOLERANCE = 5e-8
-_RESERVED = ("balance", "lines", "terminal", "outcome")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,73 +68,9 @@ class Model:
     _problem: Problem = field(init=False)
 
     def __post_init__(self) -> None:
-        stages = checks.count("stages", self.stages, high=MAX_STAGES)
-        hours = checks.positive("step_hours", self.step_hours, high=1e6)
-        discount = checks.positive("discount", self.discount, high=1)
-        per_stage(self.risk, stages)
-        uncertainty = Certain() if self.uncertainty is None else self.uncertainty
-        _expect("uncertainty", uncertainty, Uncertainty, "an Independent, a Markov or a Tree")
-        graph = uncertainty._graph(stages)
-        units = self._all_units()
-        times = _times(self.start, stages, hours)
-        horizon = Horizon(stages, hours, times, graph.names, tuple(sorted(self.buses or ())))
-
-        initial = {} if self.initial is None else self.initial
-        _expect("initial", initial, Mapping, "values by state name")
-        parts = []
-        for name, unit in units.items():
-            own = name in self.units
-            path = f"units.{name}" if own else name
-            if (members := unit._members(path)) is not None and len(
-                members
-            ) * stages > MAX_MEMBER_STAGES:
-                raise InputError(
-                    f"{path}.members: {len(members):,} members over {stages:,} stages are more "
-                    f"than {MAX_MEMBER_STAGES:,} in all; merge members that are alike"
-                )
-            unit._check(path, horizon)
-            if not any(str(state).startswith(f"{name}.") for state in initial):
-                unit._check_feasible(path, horizon)
-            parts.append(declare(name, path, unit, horizon, graph, prefix=f"{name}." * own))
-        if "balance" not in units:
-            _refuse_injections(parts)
-        _warn_of_unused(uncertainty, parts)
-        if self.terminal is not None:
-            if not callable(self.terminal):
-                _expect("terminal", self.terminal, Mapping, "a function, or values by state name")
-            states = {name: state.labels for part in parts for name, state in part.states.items()}
-            end = Terminal(cost=self.terminal, states=states, discount=discount)
-            parts.append(
-                declare("terminal", "terminal", end, horizon, graph, prefix="", last_only=True)
-            )
-        problem = compile_problem(parts, horizon, graph, discount=discount, initial=initial)
-        for name, value in (("_horizon", horizon), ("_parts", tuple(parts)), ("_problem", problem)):
+        for name, value in zip(("_horizon", "_parts", "_problem"), compose(self), strict=True):
             object.__setattr__(self, name, value)
         object.__setattr__(self, "units", dict(self.units))
-
-    def _all_units(self) -> dict[str, Unit]:
-        """The user's units in name order, so that no result depends on the order given."""
-        units = _named("units", self.units, Unit, "a Unit, such as Storage(...)")
-        for name in units:
-            if "." in name or "/" in name or name in _RESERVED:
-                raise InputError(
-                    f"units: the name {name!r} cannot be used; choose one without '.' or '/' "
-                    f"that is none of {', '.join(_RESERVED)}"
-                )
-        if self.balance is not None and self.buses:
-            raise InputError("balance: a model with buses has a balance at each; remove this one")
-        buses = _named("buses", self.buses or {}, Balance, "a Balance")
-        if self.balance is not None:
-            _expect("balance", self.balance, Balance, "a Balance")
-        if self.balance is not None or buses:
-            balances: Any = buses if buses else {None: self.balance}
-            units["balance"] = Buses(balances=balances)
-        if self.lines:
-            lines = _named("lines", self.lines, Line, "a Line")
-            units["lines"] = Grid(lines=lines, buses=tuple(buses))
-        if not units:
-            raise InputError("units: the model is empty; give it a unit or a balance")
-        return units
 
     @property
     def tree_size(self) -> float:
@@ -272,55 +204,3 @@ class Model:
 
 def _count(nodes: float) -> str:
     return f"{nodes:,.0f}" if nodes < 1e12 else f"{nodes:.2g}" if nodes < np.inf else "over 1e290"
-
-
-def _expect(field: str, value: object, kind: type, wanted: str) -> None:
-    if not isinstance(value, kind):
-        raise InputError(f"{field}: expected {wanted}, but got {value!r:.80}")
-
-
-def _named(field: str, items: Any, kind: type, wanted: str) -> dict[str, Any]:
-    _expect(field, items, Mapping, f"a dictionary from each name to {wanted}")
-    for name, item in items.items():
-        if not isinstance(name, str) or not name:
-            raise InputError(f"{field}: the name {name!r} must be text that is not empty")
-        _expect(f"{field}.{name}", item, kind, wanted)
-    return dict(sorted(items.items()))
-
-
-def _refuse_injections(parts: Iterable[Part]) -> None:
-    for part in parts:
-        if any(block and block.declaration.injections for block in part.blocks):
-            raise InputError(
-                f"balance: is missing, but {part.field} injects or consumes power; "
-                "give one, with shed_cost and spill_cost"
-            )
-
-
-def _warn_of_unused(uncertainty: Uncertainty, parts: Iterable[Part]) -> None:
-    blocks = {block for part in parts for block in part.blocks if block}
-    used = {given.quantity for block in blocks for given in block.declaration.inputs}
-    unused = [name for place, name in enumerate(uncertainty.names) if place not in used]
-    # In a chain or a tree, a quantity may be there only to tell the outcomes apart.
-    if unused and (isinstance(uncertainty, Independent) or len(unused) == len(uncertainty.names)):
-        warnings.warn(
-            f"uncertainty.values.{unused[0]}: no profile uses it; write Random({unused[0]!r}) "
-            "where it applies, or remove it",
-            FlexcvxWarning,
-            stacklevel=4,
-        )
-
-
-def _times(start: Any, stages: int, hours: float) -> pd.DatetimeIndex | None:
-    if start is None:
-        return None
-    try:
-        iso = isinstance(start, str)
-        first = pd.to_datetime(start, format="ISO8601") if iso else pd.Timestamp(start)
-    except (ValueError, TypeError):
-        first = pd.NaT
-    if first is pd.NaT or isinstance(start, int | float):
-        raise InputError(f"start: cannot read {start!r:.60} as a time; write 2030-01-31 06:00")
-    if not 1700 < first.year <= first.year + stages * hours / 8760 < 2250:
-        raise InputError("start: the horizon must lie between the years 1700 and 2250; move it")
-    return first + pd.to_timedelta(np.round(np.arange(stages) * hours * 3600, 3), unit="s")

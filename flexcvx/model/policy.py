@@ -10,18 +10,15 @@ import numpy as np
 import xarray as xr
 
 from flexcvx import checks
-from flexcvx.engines import Solutions, Status
 from flexcvx.errors import InputError
 from flexcvx.files import PathLike, check_writable
 from flexcvx.model import observations, policy_file
 from flexcvx.model.display import as_html, as_text
 from flexcvx.parallel import Workers, one_thread
 from flexcvx.results import Decisions, Layout, tree_dataset
-from flexcvx.results.solution import worst_case
 from flexcvx.risk import RiskMeasure
-from flexcvx.sddp import simulation
+from flexcvx.sddp import live, simulation
 from flexcvx.sddp.bounds import BOUND_KINDS
-from flexcvx.sddp.passes import follow
 from flexcvx.sddp.progress import Progress, Training
 from flexcvx.sddp.training import Trainer
 from flexcvx.sddp.tree_bound import walk_tree
@@ -31,7 +28,6 @@ if TYPE_CHECKING:
     from flexcvx.model.model import Model, Risk
 
 MAX_RESULT_BYTES = 8e9
-_LOOKAHEAD_PATHS = 4
 
 
 @dataclass(frozen=True)
@@ -225,7 +221,9 @@ class Policy:
         """The state that enters stage 0, with any decisions that are taken before it."""
         problem, vector = self._problem, self._problem.initial
         if problem.lead:
-            vector = self._step(0, vector, 0, None).columns[0, problem.programs[0].outgoing]
+            vector = live.step(self._runner(None), 0, vector, 0, None).columns[
+                0, problem.programs[0].outgoing
+            ]
         return observations.named_state(problem, problem.lead, vector)
 
     def decide(
@@ -239,9 +237,10 @@ class Policy:
         place, vector, context = self._entering(stage, state)
         values = observations.observation(observed, graph.names)
         outcome = int(graph.nearest(place, values[None], context)[0])
-        found = self._step(place, vector, outcome, values)
+        runner = self._runner(None)
+        found = live.step(runner, place, vector, outcome, values)
         decisions = Decisions(found.columns, found.duals, found.slopes)
-        read = self._runner(None).layout.read(place, decisions, values[None], found.value)
+        read = runner.layout.read(place, decisions, values[None], found.value)
         dispatch = {name: row[0] if row.ndim > 1 else float(row[0]) for name, row in read.items()}
         onward = found.columns[0, problem.programs[place].outgoing]
         after = observations.named_state(problem, place + 1, onward)
@@ -260,13 +259,7 @@ class Policy:
                 f"state: the future depends on the outcome of stage {stage - 1}; give its "
                 f"position in the chain or tree as {observations.OUTCOME!r}"
             )
-        model = self._runner(None).model()
-        children = model.children(place, vector[None], context)
-        found, layer = model.solve_children(place, children), self._problem.graph.layers[place]
-        if np.any(found.status != Status.OPTIMAL):
-            return np.inf
-        weights = worst_case(self._risks[place], layer, children.level, found.value)
-        return float(weights @ found.value * self._problem.cost_scale)
+        return live.value(self._runner(None), place, vector, context) * self._problem.cost_scale
 
     def save(self, path: PathLike) -> None:
         """Write the policy. An earlier file at `path` stays whole until the new one is."""
@@ -293,25 +286,6 @@ class Policy:
         if state is None:
             state = {} if stage else self.initial_state
         return place, *observations.state_vector(self._problem, place, state)
-
-    def _step(self, place: int, vector: checks.Floats, outcome: int, values: Any) -> Solutions:
-        """One decision, tried out to the end of the horizon so that it leads to no dead end."""
-        layers, rng = self._problem.graph.layers, np.random.default_rng(0)
-        outcomes = np.full((_LOOKAHEAD_PATHS, len(layers)), outcome)
-        for later in range(place + 1, len(layers)):
-            contexts = layers[later - 1].context[outcomes[:, later - 1]]
-            outcomes[:, later] = layers[later].draw(contexts, rng.random(_LOOKAHEAD_PATHS))
-        seen: list[Any] = [None] * len(layers)
-        seen[place] = None if values is None else np.tile(values, (_LOOKAHEAD_PATHS, 1))
-        decided: list[Solutions] = []
-
-        def record(stage: int, paths: checks.Ints, found: Solutions) -> None:
-            decided.extend([found] * (stage == place))
-
-        with one_thread():
-            model = self._runner(None).model()
-            follow(model, outcomes, values=seen, start=(place, vector), record=record)
-        return decided[-1].take(np.zeros(1, np.intp))
 
     def _facts(self) -> dict[str, str]:
         upper = (

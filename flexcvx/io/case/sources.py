@@ -4,7 +4,7 @@ import dataclasses
 import datetime as dt
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 
@@ -13,11 +13,12 @@ from flexcvx.errors import InputError
 from flexcvx.fit.steps import HOUR, time_step
 from flexcvx.io.case.tables import Table, check_keys, numbers, reworded, shown, text
 from flexcvx.io.series import read_column, read_history
-from flexcvx.io.series.gaps import resample
+from flexcvx.io.series.gaps import means_ahead
 from flexcvx.io.series.reader import Options
 from flexcvx.io.series.zones import named_zone
-from flexcvx.model.model import MAX_STAGES
+from flexcvx.model.composition import MAX_STAGES
 
+Timed = TypeVar("Timed", pd.Series, pd.DataFrame)
 _YEARS = (1700, 2250)  # which time stamps in nanoseconds can hold
 # The step is always the model's.
 OPTIONS = [field.name for field in dataclasses.fields(Options) if field.name != "step_hours"]
@@ -51,7 +52,7 @@ class Sources:
         return cls(folder, stages, hours, start, zone)
 
     def column(self, key: str, given: Table) -> pd.Series:
-        """The series for `{ csv = ..., column = ... }`."""
+        """The series for `{ csv = ..., column = ... }`, for stages that begin at any stamp."""
         check_keys(key, given, ["csv", "column", *OPTIONS], ["csv"])
         options = {"timezone": self.timezone, **given}
         path = self.folder / text(f"{key}.csv", options.pop("csv"))
@@ -68,12 +69,34 @@ class Sources:
         with reworded({"^": f"{key}: "}):
             return self._at_step(path, read_history(path, **options)["error"])
 
+    def on_stages(self, series: Timed) -> Timed:
+        """Only the rows that lie whole steps from `start`, or else from the first midnight."""
+        index = series.index
+        if not isinstance(index, pd.DatetimeIndex) or len(index) < 2:
+            return series
+        step, origin = (self.step_hours * HOUR).round("s"), self.start
+        if time_step("history", index) >= step:
+            return series
+        if origin is None:
+            origin = index[0].normalize()
+        elif origin.tz is None and index.tz is not None:
+            origin = origin.tz_localize(index.tz, ambiguous=True, nonexistent="shift_forward")
+        kept = (index - origin) % step == pd.Timedelta(0)
+        if not kept.any():
+            raise InputError(
+                f"start: the stages, from {origin}, would cut the intervals of a file that has one "
+                f"at {index[0]}; move start onto one of its stamps"
+            )
+        return series[kept]
+
     def _at_step(self, path: Path, series: pd.Series) -> pd.Series:
         if not isinstance(series.index, pd.DatetimeIndex):
             return series.rename_axis("stage")  # never one value for each member
+        if self.timezone is not None:  # a file's own `timezone` only says how it is written
+            series = series.tz_convert(named_zone(self.timezone))
         if len(series) < 2 or time_step(str(path), series.index) / HOUR == self.step_hours:
             return series
-        return resample(str(path), series.to_frame(), self.step_hours).iloc[:, 0]
+        return means_ahead(str(path), series, self.step_hours)
 
 
 def _start(value: Any) -> pd.Timestamp:

@@ -19,7 +19,8 @@ from flexcvx.io.sof.nodes import (
 )
 from flexcvx.io.sof.subproblem import Subproblem, read_subproblem
 from flexcvx.io.sof.unit import Subproblems
-from flexcvx.model.model import MAX_STAGES, Model
+from flexcvx.model.composition import MAX_STAGES
+from flexcvx.model.model import Model
 
 MAX_BYTES = 200_000_000
 _DESCRIPTIVE = ("$schema", "name", "author", "date", "description", "validation_scenarios")
@@ -32,14 +33,10 @@ class SofCase:
     model: Model
     sense: Literal["min", "max"]
 
-    def in_file_sense(
-        self, objective: float, lower: float | None = None, upper: float | None = None
-    ) -> tuple[float, float | None, float | None]:
-        """The model's objective, lower bound and upper bound, as those of the file."""
-        if self.sense == "min":
-            return objective, lower, upper
-        lower, upper = (None if bound is None else 0.0 - bound for bound in (upper, lower))
-        return 0.0 - objective, lower, upper
+    @property
+    def sign(self) -> int:
+        """The factor that turns the model's costs into the file's objective: 1, or -1 for "max"."""
+        return -1 if self.sense == "max" else 1
 
 
 def read_sof(path: PathLike, *, max_bytes: int = MAX_BYTES) -> SofCase:

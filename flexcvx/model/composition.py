@@ -1,0 +1,147 @@
+"""Checking a model's fields, and compiling them into one problem."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from flexcvx import checks
+from flexcvx.compiler import Part, Problem, compile_problem, declare
+from flexcvx.errors import FlexcvxWarning, InputError
+from flexcvx.profiles import Horizon
+from flexcvx.risk import per_stage
+from flexcvx.stage import Unit
+from flexcvx.uncertainty import Independent, Uncertainty
+from flexcvx.uncertainty.processes import Certain
+from flexcvx.units import Balance, Buses, Grid, Line, Terminal
+
+if TYPE_CHECKING:
+    from flexcvx.model.model import Model
+
+MAX_STAGES = 10_000
+MAX_MEMBER_STAGES = 10_000_000
+_RESERVED = ("balance", "lines", "terminal", "outcome")
+
+
+def compose(model: "Model") -> tuple[Horizon, tuple[Part, ...], Problem]:
+    stages = checks.count("stages", model.stages, high=MAX_STAGES)
+    hours = checks.positive("step_hours", model.step_hours, high=1e6)
+    discount = checks.positive("discount", model.discount, high=1)
+    per_stage(model.risk, stages)
+    uncertainty = Certain() if model.uncertainty is None else model.uncertainty
+    _expect("uncertainty", uncertainty, Uncertainty, "an Independent, a Markov or a Tree")
+    initial = {} if model.initial is None else model.initial
+    _expect("initial", initial, Mapping, "values by state name")
+    graph, units = uncertainty._graph(stages), _all_units(model)
+    times = _times(model.start, stages, hours)
+    horizon = Horizon(stages, hours, times, graph.names, tuple(sorted(model.buses or ())))
+
+    parts = []
+    for name, unit in units.items():
+        field, prefix = (f"units.{name}", f"{name}.") if name in model.units else (name, "")
+        _check_size(field, unit, stages)
+        unit._check(field, horizon)
+        if not any(str(state).startswith(f"{name}.") for state in initial):
+            unit._check_feasible(field, horizon)
+        parts.append(declare(name, field, unit, horizon, graph, prefix=prefix))
+    if "balance" not in units:
+        _refuse_injections(parts)
+    _warn_of_unused(uncertainty, parts)
+    if model.terminal is not None:
+        if not callable(model.terminal):
+            _expect("terminal", model.terminal, Mapping, "a function, or values by state name")
+        states = {name: state.labels for part in parts for name, state in part.states.items()}
+        end = Terminal(cost=model.terminal, states=states, discount=discount)
+        parts.append(
+            declare("terminal", "terminal", end, horizon, graph, prefix="", last_only=True)
+        )
+    problem = compile_problem(parts, horizon, graph, discount=discount, initial=initial)
+    return horizon, tuple(parts), problem
+
+
+def _all_units(model: "Model") -> dict[str, Unit]:
+    """The user's units in name order, so that no result depends on the order given."""
+    units = _named("units", model.units, Unit, "a Unit, such as Storage(...)")
+    for name in units:
+        if "." in name or "/" in name or name in _RESERVED:
+            raise InputError(
+                f"units: the name {name!r} cannot be used; choose one without '.' or '/' "
+                f"that is none of {', '.join(_RESERVED)}"
+            )
+    if model.balance is not None and model.buses:
+        raise InputError("balance: a model with buses has a balance at each; remove this one")
+    buses = _named("buses", model.buses or {}, Balance, "a Balance")
+    if model.balance is not None:
+        _expect("balance", model.balance, Balance, "a Balance")
+    if model.balance is not None or buses:
+        balances: Any = buses if buses else {None: model.balance}
+        units["balance"] = Buses(balances=balances)
+    if model.lines:
+        lines = _named("lines", model.lines, Line, "a Line")
+        units["lines"] = Grid(lines=lines, buses=tuple(buses))
+    if not units:
+        raise InputError("units: the model is empty; give it a unit or a balance")
+    return units
+
+
+def _check_size(field: str, unit: Unit, stages: int) -> None:
+    members = unit._members(field)
+    if members is not None and len(members) * stages > MAX_MEMBER_STAGES:
+        raise InputError(
+            f"{field}.members: {len(members):,} members over {stages:,} stages are more than "
+            f"{MAX_MEMBER_STAGES:,} in all; merge members that are alike"
+        )
+
+
+def _expect(field: str, value: object, kind: type, wanted: str) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"{field}: expected {wanted}, but got {value!r:.80}")
+
+
+def _named(field: str, items: Any, kind: type, wanted: str) -> dict[str, Any]:
+    _expect(field, items, Mapping, f"a dictionary from each name to {wanted}")
+    for name, item in items.items():
+        if not isinstance(name, str) or not name:
+            raise InputError(f"{field}: the name {name!r} must be text that is not empty")
+        _expect(f"{field}.{name}", item, kind, wanted)
+    return dict(sorted(items.items()))
+
+
+def _refuse_injections(parts: Iterable[Part]) -> None:
+    for part in parts:
+        if any(block and block.declaration.injections for block in part.blocks):
+            raise InputError(
+                f"balance: is missing, but {part.field} injects or consumes power; "
+                "give one, with shed_cost and spill_cost"
+            )
+
+
+def _warn_of_unused(uncertainty: Uncertainty, parts: Iterable[Part]) -> None:
+    blocks = {block for part in parts for block in part.blocks if block}
+    used = {given.quantity for block in blocks for given in block.declaration.inputs}
+    unused = [name for place, name in enumerate(uncertainty.names) if place not in used]
+    # In a chain or a tree, a quantity may be there only to tell the outcomes apart.
+    if unused and (isinstance(uncertainty, Independent) or len(unused) == len(uncertainty.names)):
+        warnings.warn(
+            f"uncertainty.values.{unused[0]}: no profile uses it; write Random({unused[0]!r}) "
+            "where it applies, or remove it",
+            FlexcvxWarning,
+            stacklevel=5,
+        )
+
+
+def _times(start: Any, stages: int, hours: float) -> pd.DatetimeIndex | None:
+    if start is None:
+        return None
+    try:
+        iso = isinstance(start, str)
+        first = pd.to_datetime(start, format="ISO8601") if iso else pd.Timestamp(start)
+    except (ValueError, TypeError):
+        first = pd.NaT
+    if first is pd.NaT or isinstance(start, int | float):
+        raise InputError(f"start: cannot read {start!r:.60} as a time; write 2030-01-31 06:00")
+    if not 1700 < first.year <= first.year + stages * hours / 8760 < 2250:
+        raise InputError("start: the horizon must lie between the years 1700 and 2250; move it")
+    return first + pd.to_timedelta(np.round(np.arange(stages) * hours * 3600, 3), unit="s")

@@ -1,0 +1,84 @@
+"""Checks on the expressions, bounds and labels that a unit hands to a stage."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from flexcvx import checks
+from flexcvx.declaration import Input, Role, State
+from flexcvx.errors import InputError
+
+Labels: TypeAlias = int | Sequence[Any] | pd.Index
+
+
+def frozen(field: str, term: Any) -> Any:
+    """`term` with the user's parameters at their present values: a model never changes."""
+    own = [parameter for parameter in term.parameters() if not isinstance(parameter, Input)]
+    for parameter in own:
+        if parameter.value is None:
+            raise InputError(f"{field}: the parameter {parameter.name()} has no value; set it")
+    return term.tree_copy({id(p): cp.Constant(p.value) for p in own}) if own else term
+
+
+def expression(field: str, method: str, value: Any) -> cp.Expression:
+    if isinstance(value, cp.Expression):
+        return frozen(field, value)
+    if isinstance(value, State):
+        raise InputError(f"{field}: {method}() got a state; use its .start or .end")
+    return cp.Constant(checks.floats(f"{field}: {method}()", value))
+
+
+def total(
+    field: str, method: str, term: cp.Expression, stages: int, members: pd.Index | None
+) -> cp.Expression:
+    """The sum of a cost or an injection, unless its shape looks like a slip."""
+    sizes = {variable.size for variable in term.variables()}
+    per_stage = term.shape == (stages,) != (1,) and any(
+        c.shape == term.shape for c in term.constants()
+    )
+    if members is None and per_stage and sizes == {1}:
+        raise InputError(
+            f"{field}: {method}() got one value for each stage; read a profile with "
+            "stage.at(...), or add the values up with cp.sum"
+        )
+    if members is not None and not term.ndim and not sizes and not term.is_zero():
+        raise InputError(
+            f"{field}: {method}() got one number for a whole fleet; multiply it by a vector of "
+            "ones to count it for each member"
+        )
+    return cp.sum(term) if term.ndim else term
+
+
+def is_late(bound: cp.Expression, role: Role) -> bool:
+    """Whether a bound is unknown at the time when its variable is decided."""
+    if bound.variables():
+        return True
+    random = any(getattr(part, "quantity", None) is not None for part in bound.parameters())
+    return random and role not in ("state", "after_outcome")
+
+
+def fitting(field: str, value: Any, shape: tuple[int, ...]) -> Any:
+    if value.shape not in ((), shape):
+        raise InputError(
+            f"{field}: has {value.size} values, but the variable has {np.prod(shape, dtype=int)}; "
+            "pass a profile through stage.at(...), or declare a vector with size="
+        )
+    return value
+
+
+def labels(field: str, given: Labels) -> pd.Index:
+    if isinstance(given, str) or not hasattr(given, "__len__"):
+        return pd.RangeIndex(checks.count(field, given, high=10**6))
+    if isinstance(given, tuple) and all(isinstance(label, int) for label in given):
+        raise InputError(
+            f"{field}: {given} looks like a shape; give one count, or a list of labels"
+        )
+    index = given if isinstance(given, pd.Index) else pd.Index(given)
+    if isinstance(index, pd.MultiIndex):
+        raise InputError(f"{field}: has several levels; give each one plain label")
+    if index.empty or not index.is_unique:
+        raise InputError(f"{field}: give at least one label, and each label once")
+    return index

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 import flexcvx as fx
+from flexcvx.io.case.reader import open_case
 
 SAMPLE = Path(__file__).parent / "samples/case-1.toml"
 SCENARIOS = Path(__file__).parents[1] / "scenarios"
@@ -205,6 +206,7 @@ def clock_history(tmp_path):
 
 
 ERRORS = 'history.error = { forecast_errors = "past.csv" }\n'
+only_fitted = pytest.mark.filterwarnings("ignore:.*no profile uses it")
 
 
 @pytest.mark.parametrize(
@@ -217,11 +219,13 @@ ERRORS = 'history.error = { forecast_errors = "past.csv" }\n'
     ],
 )
 @pytest.mark.parametrize("fit", ['"independent"\noutcomes = 2', '"markov"\nstates = 2'])
+@only_fitted
 def test_a_fit_by_hour_follows_the_models_clock(read, clock_history, clock, hours, fit):
     model = read(f"{clock}\n{SHED}[uncertainty]\nkind = {fit}\nby_hour = true\n{ERRORS}")
     assert np.concatenate(model.uncertainty.values["error"]) == pytest.approx(hours)
 
 
+@only_fitted
 def test_a_chain_starts_at_the_models_hour(read, clock_history):
     chain = read(
         f'stages = 2\nstart = "2030-06-01 07:00"\n{SHED}[uncertainty]\nkind = "markov"\n'
@@ -231,6 +235,7 @@ def test_a_chain_starts_at_the_models_hour(read, clock_history):
     assert chain.initial @ chain.transition @ chain.values["error"] == pytest.approx(8)
 
 
+@only_fitted
 def test_several_quantities_are_fitted_together(read, clock_history):
     fitted = read(
         f'stages = 2\n{SHED}[uncertainty]\nkind = "independent"\noutcomes = 4\n{ERRORS}'
@@ -240,6 +245,7 @@ def test_several_quantities_are_fitted_together(read, clock_history):
     assert means == pytest.approx([11.5, 2.5])
 
 
+@only_fitted
 def test_a_fit_by_hour_keeps_local_time_through_a_clock_change(read, tmp_path):
     stamps = pd.date_range("2030-03-28", "2030-04-04", freq="h", tz="Europe/Berlin", name="time")
     pd.Series(stamps.hour, stamps.tz_convert("UTC"), name="x").to_csv(tmp_path / "past.csv")
@@ -248,3 +254,22 @@ def test_a_fit_by_hour_keeps_local_time_through_a_clock_change(read, tmp_path):
         'kind = "independent"\noutcomes = 3\nby_hour = true\nhistory.x = { csv = "past.csv" }'
     )
     assert np.concatenate(model.uncertainty.values["x"]) == pytest.approx([8, 9])
+
+
+@pytest.mark.parametrize("start", ["2024-03-30 06:00", "2024-04-02 06:00"])
+@pytest.mark.parametrize(("step", "means"), [(1, [6, 7]), (3, [7, 10]), (4, [7.5, 11.5])])
+def test_stages_keep_the_case_s_clock_whatever_the_step_and_the_season(
+    tmp_path, start, step, means
+):
+    stamps = pd.date_range("2024-03-29", periods=5 * 24, freq="h", name="time")
+    local_hour = stamps.tz_localize("UTC").tz_convert("Europe/Berlin").hour
+    pd.DataFrame({"hour": local_hour}, stamps).to_csv(tmp_path / "utc.csv")
+    source = '{ csv = "utc.csv", timezone = "UTC" }'
+    (tmp_path / "case.toml").write_text(
+        f'stages = 2\nstep_hours = {step}\nstart = "{start}"\ntimezone = "Europe/Berlin"\n'
+        f'{SHED}demand = {source}\nwind = {{ random = "x" }}\n'
+        f'[uncertainty]\nkind = "independent"\noutcomes = 2\nhistory.x = {source}'
+    )
+    model, history = open_case(tmp_path / "case.toml")
+    assert demand(model) == means
+    assert history.days()["x"].to_numpy().tolist() == [means] * 5

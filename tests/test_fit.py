@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from flexcvx.data import synthetic_history_path
 from flexcvx.data.generate import synthetic_history_text
-from flexcvx.errors import InputError
+from flexcvx.errors import FlexcvxWarning, InputError
 from flexcvx.fit import fit_independent, fit_markov, whole_days
 from flexcvx.io.series import read_history
 
@@ -146,3 +146,8 @@ def test_short_tied_and_constant_histories(seed, days, size, levels, stages, by_
 def test_bad_input_is_named(given_as, options, message):
     with pytest.raises(InputError, match=message):
         fit_markov(given_as, **{"states": 2, **options})
+
+
+def test_long_steps_that_move_against_the_clock_are_pointed_out():
+    with pytest.warns(FlexcvxWarning, match="days begin at 00:00 and at 01:00"):
+        whole_days(series(range(32), "2024-03-30", freq="3h", tz="Europe/Berlin"))

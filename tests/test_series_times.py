@@ -189,3 +189,48 @@ def test_history_from_one_file_or_two(save):
     swapped = save(stamps, "t,actual", name="s")
     with pytest.raises(InputError, match="which column is the forecast"):
         read_history(swapped, actual_path=actual)
+
+
+@pytest.mark.parametrize(
+    "header",
+    ["INTERVALEND,x", "hourending,x", "Interval ended,x", "Times are hour ending\n\ntime,x"],
+)
+def test_ends_are_known_however_the_file_says_so(save, header):
+    stamps = local(hours("2024-07-01 05:00", 3))
+    assert read_series(save(stamps, header)).index[0] == pd.Timestamp("2024-07-01 04:00")
+
+
+@pytest.mark.parametrize("header", ["weekend,x", "Week ending 7 July\n\ntime,x"])
+def test_other_words_do_not_make_ends(save, header):
+    stamps = local(hours("2024-07-01 05:00", 3))
+    assert read_series(save(stamps, header)).index[0] == pd.Timestamp("2024-07-01 05:00")
+
+
+@pytest.mark.parametrize(("zone", "hour"), [("UTC", 7), ("CEST", 5), ("Europe/Helsinki", 4)])
+def test_a_column_of_time_zones(save, zone, hour):
+    rows = [f"01.07.2024,05:{minute},{zone}" for minute in ("00", "15")]
+    frame = read_series(save(rows, "Datum,von,Zeitzone von,x"), timezone=BERLIN)
+    assert frame.index[0] == pd.Timestamp(2024, 7, 1, hour, tz=BERLIN)
+
+
+def test_a_heading_s_zone_that_is_not_the_user_s_is_pointed_out(save):
+    path = save(local(hours("2024-07-01", 2)), "Time (EST),x")
+    with pytest.warns(FlexcvxWarning, match="give timezone='EST'"):
+        read_series(path, timezone="America/New_York")
+    assert read_series(path, timezone="EST").index[0] == pd.Timestamp("2024-07-01 05:00Z")
+
+
+def test_a_column_of_minutes(save):
+    rows = [f"2024,7,1,{hour},{minute}" for hour in (0, 1) for minute in (0, 30)]
+    frame = read_series(save(rows, "Year,Month,Day,Hour,Minute,x"))
+    assert frame["x"].to_dict() == dict(
+        zip(hours("2024-07-01", 4, freq="30min"), range(4), strict=True)
+    )
+
+
+def test_a_forecast_and_an_actual_in_different_units(save):
+    stamps, cells = local(hours("2024-07-01", 2)), ["1,1000", "2,2100"]
+    with pytest.raises(InputError, match="forecast is in MW and the actual in kW"):
+        read_history(save(stamps, "time,Forecast [MW],actual_kW", cells=cells))
+    with pytest.warns(FlexcvxWarning, match="agree only over steps of one hour"):
+        read_history(save(stamps, "time,Forecast [MW],Actual [MWh]", cells=cells))

@@ -1,5 +1,7 @@
 """Cutting a history into whole days."""
 
+import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -7,7 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from flexcvx import checks
-from flexcvx.errors import InputError
+from flexcvx.checks import Floats
+from flexcvx.errors import FlexcvxWarning, InputError
 from flexcvx.fit.steps import DAY, HOUR, time_step
 
 
@@ -19,10 +22,7 @@ def whole_days(history: pd.Series | pd.DataFrame, *, stages: int | None = None) 
     attribute `days_left_out`. The coordinate `day` dates each path.
     """
     frame = quantities(history)
-    if not isinstance(frame.index, pd.DatetimeIndex):
-        raise InputError("history: has no time stamps, so no days; give it a DatetimeIndex")
-    for name in {"path", "stage", "day"}.intersection(frame.columns):
-        raise InputError(f"history: the name {name!r} is taken by a coordinate; rename the column")
+    _check_dated(frame)
     step = time_step("history", frame.index)
     if DAY % step:
         raise InputError(f"history: steps of {step / HOUR:g} h do not divide a day; resample it")
@@ -47,13 +47,74 @@ def whole_days(history: pd.Series | pd.DataFrame, *, stages: int | None = None) 
             f"history: no day from {calendar[0]:%Y-%m-%d} to {calendar[-1]:%Y-%m-%d} has all of "
             f"its first {stages} steps of {step / HOUR:g} h; give more history, or fill its gaps"
         )
+    _warn_of_drift(wall[slot == 0])
+    days = _as_days(values[whole], frame.columns, calendar[whole], step / HOUR)
+    return days.assign_attrs(days_left_out=calendar[~whole].strftime("%Y-%m-%d").tolist())
+
+
+def horizon_days(
+    frame: pd.DataFrame, stages: int, hours: float, start: pd.Timestamp | None
+) -> xr.Dataset:
+    """The stretches of history that match a horizon, in its time of day and in its length.
+
+    They are laid out like the result of `whole_days`. None has a gap, and none overlap.
+    """
+    _check_dated(frame)
+    if start is not None and start.tz is not None and frame.index.tz is not None:
+        frame = frame.tz_convert(start.tz)
+    wall, opening = frame.index.tz_localize(None), time_of_day(start)
+    opens = (wall - wall.normalize() == opening) & ~wall.duplicated()
+    steps = pd.to_timedelta(np.round(np.arange(stages) * hours * 3600), unit="s")
+    days, rows, free = [], [], frame.index[0]
+    for day, first in zip(wall[opens].normalize(), frame.index[opens], strict=True):
+        if first >= free:
+            stretch = frame.reindex(first + steps).to_numpy()
+            if not np.isnan(stretch).any():
+                # Two days that a clock change makes share an hour are both kept.
+                free = first + pd.Timedelta(hours=24 * math.ceil(stages * hours / 24) - 12)
+                days.append(day)
+                rows.append(stretch)
+    if not days:
+        raise InputError(
+            f"history: no day has all {stages} steps of {hours:g} h from "
+            f"{pd.Timestamp(0) + opening:%H:%M}; give more history, fill its gaps, or move start "
+            "onto one of its steps"
+        )
+    return _as_days(np.array(rows), frame.columns, pd.DatetimeIndex(days), hours)
+
+
+def time_of_day(start: pd.Timestamp | None) -> pd.Timedelta:
+    if start is None:
+        return pd.Timedelta(0)
+    wall = start.tz_localize(None)
+    return wall - wall.normalize()
+
+
+def _check_dated(frame: pd.DataFrame) -> None:
+    if not isinstance(frame.index, pd.DatetimeIndex):
+        raise InputError("history: has no time stamps, so no days; give it some")
+    for name in {"path", "stage", "day"}.intersection(frame.columns):
+        raise InputError(f"history: the name {name!r} is taken by a coordinate; rename the column")
+
+
+def _warn_of_drift(firsts: pd.DatetimeIndex) -> None:
+    """Even steps of several hours move against the clock when that changes."""
+    clocks = sorted(set(firsts.strftime("%H:%M")))
+    if len(clocks) > 1:
+        warnings.warn(
+            f"history: days begin at {' and at '.join(clocks)}, so a stage is not the same hours "
+            "in all; if the clocks changed, read it with a fixed offset, as in "
+            "timezone='UTC+01:00'",
+            FlexcvxWarning,
+            stacklevel=3,
+        )
+
+
+def _as_days(values: Floats, names: pd.Index, dates: pd.DatetimeIndex, hours: float) -> xr.Dataset:
     return xr.Dataset(
-        {name: (("path", "stage"), values[whole, :, at]) for at, name in enumerate(frame.columns)},
-        coords={"stage": np.arange(stages), "day": ("path", calendar[whole].as_unit("ns"))},
-        attrs={
-            "step_hours": step / HOUR,
-            "days_left_out": calendar[~whole].strftime("%Y-%m-%d").tolist(),
-        },
+        {name: (("path", "stage"), values[..., at]) for at, name in enumerate(names)},
+        {"stage": np.arange(values.shape[1]), "day": ("path", dates.as_unit("ns"))},
+        {"step_hours": hours},
     )
 
 

@@ -1,17 +1,16 @@
 """The history that a case names, and the process that it asks to have fitted."""
 
-import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from flexcvx import checks
 from flexcvx.errors import InputError
 from flexcvx.fit import fit_independent, fit_markov
+from flexcvx.fit.days import horizon_days, time_of_day
 from flexcvx.io.case.sources import OPTIONS, Sources
 from flexcvx.io.case.tables import Table, check_keys, numbers, reworded, table
 from flexcvx.uncertainty import Uncertainty
@@ -26,7 +25,7 @@ _KEYS = {r"^(?=(history|by_hour|outcomes|states)\b)": "uncertainty."}
 class History:
     """Each random quantity's past at the model's step, and how to fit it."""
 
-    frame: pd.DataFrame
+    frame: pd.DataFrame  # the means over a step, which overlap if the files are finer
     origins: dict[str, str]  # what each quantity is, in words
     kind: str
     size: int
@@ -47,51 +46,16 @@ class History:
         return f"{self.kind}, {self.size} {_SIZES[self.kind]}" + ", by hour" * self.by_hour
 
     def days(self) -> xr.Dataset:
-        """The stretches of history that match the horizon, in time of day and in length.
-
-        They are laid out like the result of `whole_days`. None has a gap, and none overlap.
-        """
-        frame, stages, hours = self.frame, self.sources.stages, self.sources.step_hours
-        if not isinstance(frame.index, pd.DatetimeIndex):
-            raise InputError("uncertainty.history: has no time stamps, so no days; add them")
-        wall = frame.index.tz_localize(None)
-        opens = (wall - wall.normalize() == self._opening) & ~wall.duplicated()
-        steps = pd.to_timedelta(np.round(np.arange(stages) * hours * 3600), unit="s")
-        days, rows, free = [], [], frame.index[0]
-        for day, first in zip(wall[opens].normalize(), frame.index[opens], strict=True):
-            if first >= free:
-                stretch = frame.reindex(first + steps).to_numpy()
-                if not np.isnan(stretch).any():
-                    # Two days that a clock change makes share an hour are both kept.
-                    free = first + pd.Timedelta(hours=24 * math.ceil(stages * hours / 24) - 12)
-                    days.append(day)
-                    rows.append(stretch)
-        if not days:
-            raise InputError(
-                f"uncertainty.history: no day has all {stages} steps of {hours:g} h from "
-                f"{pd.Timestamp(0) + self._opening:%H:%M}; give more history, fill its gaps, or "
-                "move start onto one of its steps"
-            )
-        values = np.array(rows)
-        return xr.Dataset(
-            {name: (("path", "stage"), values[..., at]) for at, name in enumerate(frame.columns)},
-            {"stage": np.arange(stages), "day": ("path", pd.DatetimeIndex(days).as_unit("ns"))},
-            {"step_hours": hours},
-        )
-
-    @property
-    def _opening(self) -> pd.Timedelta:
-        """The time of day at which the horizon starts."""
-        if self.sources.start is None:
-            return pd.Timedelta(0)
-        wall = self.sources.start.tz_localize(None)
-        return wall - wall.normalize()
+        sources = self.sources
+        with reworded(_KEYS):
+            return horizon_days(self.frame, sources.stages, sources.step_hours, sources.start)
 
     def _opening_at_midnight(self) -> pd.DataFrame:
         """The history on a clock whose days begin with the horizon, as a chain's fit expects."""
-        if not isinstance(self.frame.index, pd.DatetimeIndex):
-            return self.frame
-        return self.frame.set_axis(self.frame.index - self._opening)
+        frame = self.sources.on_stages(self.frame)
+        if not isinstance(frame.index, pd.DatetimeIndex):
+            return frame
+        return frame.set_axis(frame.index - time_of_day(self.sources.start))
 
 
 class Refit(NamedTuple):

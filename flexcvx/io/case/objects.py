@@ -88,7 +88,7 @@ def _profile(key: str, value: Any, sources: Sources) -> Any:
         with reworded({r"^Random\(.*?\)(?=\.(scale|offset))": key}):
             return Random(text(f"{key}.random", value["random"]), **parts)
     if "csv" in value:
-        return sources.column(key, value)
+        return sources.on_stages(sources.column(key, value))
     if "each" in value:
         return fixed(key, value)
     check_keys(key, dict.fromkeys(value.keys() - {"scale", "offset", "column"}), _FORMS)

@@ -109,6 +109,17 @@ def resample(field: str, frame: pd.DataFrame, step_hours: float) -> pd.DataFrame
     return means.where(groups.count().to_numpy() == needed[:, None])
 
 
+def means_ahead(field: str, series: pd.Series, step_hours: float) -> pd.Series:
+    """Like `resample`, but with the mean of a step from every stamp, not only from midnight on."""
+    count = step_hours * HOUR / time_step(field, series.index)
+    if count <= 1 or step_hours > 24 or abs(count - round(count)) > 1e-6:
+        return resample(field, series.to_frame(), step_hours).iloc[:, 0]
+    full, width = on_full_grid(field, series.to_frame()).iloc[:, 0], round(count)
+    padded = np.append(full.to_numpy(), np.full(width - 1, np.nan))
+    means = np.lib.stride_tricks.sliding_window_view(padded, width).mean(axis=1)
+    return pd.Series(means, full.index, name=series.name)
+
+
 def fill_gaps(field: str, frame: pd.DataFrame, fill: str | float) -> pd.DataFrame:
     if isinstance(frame.index, pd.DatetimeIndex) and len(frame) > 1:
         frame = on_full_grid(field, frame)

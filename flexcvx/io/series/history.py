@@ -10,6 +10,7 @@ from flexcvx.errors import InputError
 from flexcvx.fit.steps import HOUR, time_step
 from flexcvx.io.series import gaps
 from flexcvx.io.series.cells import Kind
+from flexcvx.io.series.notices import warn
 from flexcvx.io.series.reader import FilePath, Options, filled_column, read_frame
 from flexcvx.io.series.table import Column, Table, listed
 
@@ -17,6 +18,7 @@ _NAMES = {
     "forecast": re.compile(r"forecast|predict|prognos|day.?ahead", re.I),
     "actual": re.compile(r"actual|observ|measured|reali[sz]ed", re.I),
 }
+_UNIT = re.compile(r"(?<![a-z])([kMG]Wh?)(?![a-z/])", re.I)
 
 
 def forecast_errors(forecast: pd.Series, actual: pd.Series) -> pd.Series:
@@ -45,6 +47,7 @@ def read_history(
     """
     settings = Options.checked(options)
     names = {"forecast": forecast, "actual": actual}
+    headings: list[str] = []
 
     def read(source: FilePath, *roles: str) -> pd.DataFrame:
         def pick(table: Table, numeric: list[Column]) -> list[Column]:
@@ -54,6 +57,7 @@ def read_history(
                     f"{source}: {found[0].name!r} cannot be both forecast and actual; name two "
                     "columns with forecast= and actual="
                 )
+            headings.extend(column.name for column in found)
             return [column._replace(name=role) for column, role in zip(found, roles, strict=True)]
 
         return read_frame(source, pick, settings)
@@ -63,8 +67,19 @@ def read_history(
         history["error"] = history["actual"] - history["forecast"]
     else:
         history = _align(read(path, "forecast"), read(actual_path, "actual"))
+    _check_units(path, headings)
     gaps.report_gaps(path if actual_path is None else f"{path} and {actual_path}", history)
     return history
+
+
+def _check_units(path: FilePath, headings: list[str]) -> None:
+    forecast, actual = map(_UNIT.search, headings)
+    if forecast and actual and forecast[1].lower() != actual[1].lower():
+        problem = f"{path}: the forecast is in {forecast[1]} and the actual in {actual[1]}"
+        remedy = "read them with read_series, convert one, and call forecast_errors"
+        if forecast[1][0].lower() != actual[1][0].lower():
+            raise InputError(f"{problem}; {remedy}")
+        warn(f"{problem}, which agree only over steps of one hour; for others, {remedy}")
 
 
 def _find(table: Table, numeric: list[Column], role: str, name: Any, alone: bool) -> Column:

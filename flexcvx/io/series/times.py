@@ -17,7 +17,14 @@ from flexcvx.io.series.table import Column, Table, listed
 
 _TIME = re.compile(r"(?i:(?<![a-z])(time|date|datum|zeit|epoch|unix|utc))|[a-z](Time|Date|UTC)")
 _HOUR = re.compile(r"(delivery.?)?(hours?|hr|he|stunde|heure|hora|period)(.?(end|begin).*)?", re.I)
-_END = re.compile(r"(?i:(?<![a-z])(end(e|ing|time|date)?|to|until|bis|he)(?![a-z]))|[a-z]End")
+_MINUTE = re.compile("minute", re.I)
+_END = re.compile(
+    r"(?i:(?:(?<![a-z])|hour|interval|period|time|date)end(e|ed|ing|time|date)?(?![a-z]))"
+    r"|(?i:(?<![a-z])(to|until|bis|he)(?![a-z]))|[a-z]End"
+)
+_ENDS_NOTE = re.compile(
+    r"(hour|interval)[- ]ending(?![ :]*\d)|end of (the |each )?(hour|interval)", re.I
+)
 _COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)((?:\d\d){0,3})")
 
 
@@ -69,7 +76,7 @@ def find_stamps(
         raise faults[0]
     chosen = _choose(table, readings) if readings else None
     if chosen and chosen.source is clock:
-        spent.append(chosen.source)
+        spent += [chosen.source, *_minutes(table)]
     values = [column for column in table.columns if not any(column is used for used in spent)]
     for column in values if chosen is None else ():
         looks_timed = r"\d\d:\d\d|\d{4}" if _TIME.search(column.name) else r"\d\d:\d\d"
@@ -130,6 +137,8 @@ def _read(table: Table, column: Column, clock: Column | None, day_first: bool | 
         source = clock
         if clock.kind is Kind.NUMBER:
             since, marks = _numbered_hours(table, clock), "start"
+            for minutes in _minutes(table):
+                since += read_clocks(table, [f"0:{cell}" for cell in minutes.cells])
         else:
             _, clocks, labels = _split_all(table, clock)
             since = read_clocks(table, clocks)
@@ -142,9 +151,17 @@ def _read(table: Table, column: Column, clock: Column | None, day_first: bool | 
             since = since.where(~last | (np.arange(len(days)) == 0), DAY)
     elif marks is None and re.search(r"start|begin|from|anfang|von", source.name, re.I):
         marks = "start"
+    elif marks is None and any(_ENDS_NOTE.search(" ".join(row.cells)) for row in table.preamble):
+        marks = "end"
+    named = zones.zone_in(source.name) or zones.zone_in(column.name)
+    if not named and not any(labels):
+        labels, named = zones.zones_beside(table) or (labels, None)
     times, zone = zones.apply_labels(table, days + since, labels)
-    zone = zone or zones.zone_in(source.name) or zones.zone_in(column.name)
-    return Stamps(source, times, zone or zones.zone_above(table), marks)
+    return Stamps(source, times, zone or named or zones.zone_above(table), marks)
+
+
+def _minutes(table: Table) -> list[Column]:
+    return [c for c in table.columns if c.kind is Kind.NUMBER and _MINUTE.fullmatch(c.name)][:1]
 
 
 def _numbered_hours(table: Table, column: Column) -> pd.TimedeltaIndex:
@@ -199,6 +216,8 @@ def interval_starts(
     if marks == "end" and is_interval(found.source.cells[0]):
         raise InputError(f"stamps: {table.path} gives both ends of each interval; leave it out")
     step = time_step(str(table.path), times) if marks == "end" else pd.Timedelta(0)
+    if zone is not None and not found.has_zone:
+        zones.warn_of_other_zone(table, found.source.name, times, zone)
     if times.tz is None and own_zone is not None:
         # An end is written either by the clock of its interval, or by the clock that follows.
         options = [zones.localize(times, own_zone) - step, zones.localize(times - step, own_zone)]

@@ -9,6 +9,7 @@ import pandas as pd
 
 from flexcvx import checks
 from flexcvx.errors import InputError
+from flexcvx.io.series.notices import warn
 from flexcvx.io.series.table import Table
 
 _REGIONS = {"WE": "Europe/Lisbon", "CE": "Europe/Brussels", "EE": "Europe/Helsinki"}
@@ -77,6 +78,30 @@ def zone_above(table: Table) -> dt.tzinfo | None:
         ):
             return zone_in(note[1])
     return None
+
+
+def zones_beside(table: Table) -> tuple[list[str], dt.tzinfo | None] | None:
+    """From a column of time zones: each row's offset, or else the one region that all are in."""
+    for column in table.columns:
+        if re.match(r"time.?zone|zeitzone|tz$", column.name, re.I):
+            if all(_fixed_zone(cell.upper()) for cell in set(column.cells)):
+                return [cell.upper() for cell in column.cells], None
+            if len(set(column.cells)) == 1:
+                return [""] * len(column.cells), zone_in(column.cells[0])
+    return None
+
+
+def warn_of_other_zone(table: Table, name: str, wall: pd.DatetimeIndex, zone: dt.tzinfo) -> None:
+    """A heading's EST or PST may or may not include summer time, so the user's zone decides."""
+    labels = [word for word in re.findall("[A-Z]+", name) if word in _OFFSETS and len(word) > 1]
+    if len(labels) == 1:
+        theirs, ours = wall.tz_localize(_fixed_zone(labels[0])), localize(wall, zone)
+        if ((theirs != ours) & ours.notna()).any():
+            warn(
+                f"{table.path}: column {name!r} was read in {zone}, which is not always "
+                f"{labels[0]}; if the stamps are in {labels[0]} all year, give "
+                f"timezone={labels[0]!r}"
+            )
 
 
 def apply_labels(

@@ -103,6 +103,8 @@ def test_every_baseline_by_hand():
     mean = result.sel(metric="mean_cost")
     np.testing.assert_allclose(mean.difference, [0, 1.97, 0.985, -1.01], atol=1e-7)
     assert (result.attrs["method"], result.attrs["reference"]) == ("backtest", "sddp")
+    assert list(result.status) == ["converged", "", "", ""]
+    np.testing.assert_allclose(result.lower_bound, [2.03, np.nan, np.nan, np.nan], rtol=1e-3)
 
 
 @pytest.mark.parametrize("conic", [False, True])
@@ -173,6 +175,37 @@ def test_decisions_in_advance_are_planned_on_the_expectation(timing):
     for name, expected in zip(BASELINES, [means, means, paths["load"]], strict=True):
         np.testing.assert_allclose(result["market.schedule"].sel(policy=name), expected, atol=1e-7)
     assert result.total_cost.sel(policy="perfect foresight").values == pytest.approx([2, 9])
+
+
+def flat_prices(**options):
+    battery = fx.Storage(capacity=4, initial_energy=2, charge_limit=2, discharge_limit=2)
+    balance = fx.Balance(demand=fx.Random("load"), shed_cost=5, spill_cost=0)
+    return fx.Model({"battery": battery}, balance=balance, **options)
+
+
+def test_a_plan_that_is_indifferent_neither_hurries_nor_puts_off():
+    model = flat_prices(uncertainty=fx.Independent(load=[1, 3]), stages=2)
+    result = fx.backtest({"p": quick(model)}, {"load": [[2, 0]]}, keep="battery.energy")
+    # With 2 needed now and 2 expected later, using anything from 0 to 2 now is as good.
+    planned = result.sel(policy="rolling horizon")
+    assert planned["battery.energy"][0, 0] == pytest.approx(1)
+    assert planned.total_cost[0] == pytest.approx(5)
+
+
+def test_a_myopic_rule_that_is_indifferent_keeps_to_the_middle():
+    model = flat_prices(uncertainty=fx.Independent(load=[-2, 3]), stages=2)
+    result = fx.backtest({"p": quick(model)}, {"load": [[-2, 0]]}, keep="battery.energy")
+    # Spilling is free, so anything from emptying the battery to filling it is as good.
+    assert result["battery.energy"].sel(policy="myopic")[0, 0] == pytest.approx(2)
+
+
+def test_a_baseline_s_day_does_not_depend_on_the_other_days():
+    model = flat_prices(uncertainty=fx.Markov(load=[-1, 3], **CHAIN), stages=5)
+    units = {**model.units, "spare": fx.Storage(capacity=1, charge_limit=1, discharge_limit=1)}
+    policies = {"p": quick(dataclasses.replace(model, units=units))}
+    load = np.random.default_rng(0).uniform(-2, 4, (30, 5))
+    together, apart = (fx.backtest(policies, {"load": days}) for days in (load, load[::-3]))
+    np.testing.assert_allclose(apart.total_cost[1:], together.total_cost[1:, ::-3], atol=1e-7)
 
 
 def test_the_myopic_rule_stays_feasible():

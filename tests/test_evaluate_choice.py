@@ -1,5 +1,7 @@
 """Scores and their intervals, comparisons, and cross-validation, on the newsvendor."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -163,3 +165,17 @@ def test_bad_cross_validation_is_named(options, message):
 def test_bad_comparison_is_named(risks, message):
     with pytest.raises(fx.InputError, match=message):
         fx.compare(newsvendor(), risks)
+
+
+def test_a_history_is_cut_at_the_model_s_time_of_day():
+    stamps = pd.date_range("2024-03-29", periods=96, freq="h", tz="Europe/Berlin")
+    load = pd.Series(stamps.hour + 10 * (stamps.day == 1), stamps, name="load").tz_convert("UTC")
+    model = dataclasses.replace(newsvendor(), start=pd.Timestamp("2024-05-01 06:00", tz=stamps.tz))
+    fitted = []
+
+    def fit(training):
+        fitted.append(training["load"].to_numpy().ravel().tolist())
+        return empirical(training)
+
+    fx.choose_radius(model, load, fx.L2, [0], fit=fit, folds=2)
+    assert fitted == [[6, 16], [6, 6]]

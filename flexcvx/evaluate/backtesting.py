@@ -13,6 +13,7 @@ from flexcvx.errors import FlexcvxWarning, InputError, SolveError
 from flexcvx.evaluate.baselines import BASELINES, FORESIGHT, run_baselines
 from flexcvx.evaluate.options import held_out, position
 from flexcvx.evaluate.scores import Bootstrap, recorded, scorecard, totals
+from flexcvx.evaluate.trials import training_variables
 from flexcvx.model import Model, Policy
 from flexcvx.parallel import Workers
 from flexcvx.results import Layout
@@ -63,6 +64,7 @@ def backtest(
     )
     notes += _beyond_foresight(names, table[:, 0]) if FORESIGHT in yardsticks else []
     result = scorecard("policy", names, table, place, bootstrap, coords)
+    result = result.assign(training_variables([policies.get(name) for name in names]))
     for variable in kept:
         arrays = [run.get(variable, runs[names[0]][variable] * np.nan) for run in runs.values()]
         stacked = xr.concat(arrays, "policy", coords="minimal", compat="override", join="outer")

@@ -10,8 +10,9 @@ from flexcvx.checks import Floats
 from flexcvx.compiler import Problem
 from flexcvx.engines import FINE, Future, Status
 from flexcvx.errors import InfeasibleError, SolveError
-from flexcvx.evaluate.plans import Plan, PlanSolver
+from flexcvx.evaluate.plans import Plan
 from flexcvx.evaluate.rules import Myopic, Replanning, feasibility_cuts
+from flexcvx.evaluate.solvers import PlanSolver
 from flexcvx.evaluate.tracks import Track
 from flexcvx.model import Model
 from flexcvx.parallel import Crew, Workers, one_thread
@@ -84,7 +85,7 @@ def _foresee(problem: Problem, track: Track, observed: Floats, first_path: int) 
         for place, program in enumerate(problem.programs[problem.lead :])
     ]
     zeros, free = np.zeros(count, np.intp), Future.at_least(0.0, len(plan.program.outgoing))
-    solver = PlanSolver(plan.program, [free], zeros, conic=True)
+    solver = PlanSolver(plan.program, [free], zeros, conic=True, first=None)
     found = solver.solve(np.tile(problem.initial, (count, 1)), np.hstack(features), zeros, FINE)
     for path in np.flatnonzero(found.status != Status.OPTIMAL):
         raise InfeasibleError(

@@ -10,7 +10,7 @@ from flexcvx import checks
 from flexcvx.errors import InputError
 from flexcvx.evaluate.options import checked_model, position, training_options
 from flexcvx.evaluate.scores import Bootstrap, scorecard
-from flexcvx.evaluate.trials import Trial, run_trials
+from flexcvx.evaluate.trials import Trial, run_trials, training_variables
 from flexcvx.model import Model
 from flexcvx.model.model import Risk
 from flexcvx.parallel import Workers
@@ -32,7 +32,7 @@ def compare(
     """Train a policy under each of `risks`, and score them all on the same sampled paths.
 
     `risks` is a list of measures, or measures by name. `train` holds options for `Model.train`.
-    The layout is that of `backtest`, with each policy's bounds on its own objective.
+    The layout is that of `backtest`.
     """
     named = _named(checked_model("model", model), risks)
     names, bootstrap = list(named), Bootstrap(tail, confidence, 1, seed)  # paths are independent
@@ -43,8 +43,7 @@ def compare(
     done = run_trials([model], trials, training_options(train, seed=seed), workers)
 
     result = scorecard("policy", names, np.array([d.totals for d in done]), place, bootstrap, {})
-    for field in ("lower_bound", "upper_bound", "upper_bound_kind", "status"):
-        result[field] = "policy", [getattr(outcome, field) for outcome in done]
+    result = result.assign(training_variables(done))
     if notes := [note for outcome in done for note in outcome.notes]:
         result.attrs["warnings"] = "\n".join(notes)
     return result.assign_attrs(method="compare", step_hours=float(model.step_hours))

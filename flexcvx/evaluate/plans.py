@@ -7,9 +7,7 @@ import numpy as np
 
 from flexcvx.checks import Floats, Ints
 from flexcvx.compiler import Affine, Names, Penalties, Problem, Program, Rows, Tag
-from flexcvx.compiler.transform import feature_count, penalties_as_cones
-from flexcvx.engines import Future, Solutions, StageSolver, Status
-from flexcvx.errors import SolveError, UnboundedError
+from flexcvx.compiler.transform import feature_count
 
 
 class Plan:
@@ -69,35 +67,6 @@ class Plan:
             upper_names=unnamed,
             row_names=Names.alike(Tag("", None), len(order)),
         )
-
-
-class PlanSolver:
-    """Solves plans, each to an optimum or to infeasibility.
-
-    Tangents to the penalties suit small plans that start warm. With `conic`, they are cones first.
-    """
-
-    def __init__(
-        self, program: Program, futures: Sequence[Future], contexts: Ints, *, conic: bool
-    ) -> None:
-        forms = [penalties_as_cones(program)] if conic and program.penalties.value.size else []
-        self._program = program
-        self._solvers = [
-            StageSolver(form, futures, contexts, batched=False) for form in (*forms, program)
-        ]
-
-    def solve(self, states: Floats, features: Floats, outcomes: Ints, density: int) -> Solutions:
-        found = self._solvers[0].solve(states, features, outcomes, density)
-        for solver in self._solvers[1:]:
-            rows = np.flatnonzero(found.status != Status.OPTIMAL)
-            found.put(rows, solver.solve(states[rows], features[rows], outcomes[rows], density))
-        if np.any(found.status == Status.UNBOUNDED):
-            raise UnboundedError("a plan has no limit to its gain; bound what earns money")
-        if np.any(found.status == Status.FAILED):
-            raise SolveError(
-                "no solver could finish a plan; look for data that spans many orders of magnitude"
-            )
-        return found._replace(columns=self._program.settled(found.columns, features))
 
 
 def pinned(program: Program, columns: Ints) -> Program:

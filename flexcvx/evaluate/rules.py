@@ -4,9 +4,10 @@ import numpy as np
 
 from flexcvx.checks import Floats, Ints
 from flexcvx.compiler import Problem, Program
-from flexcvx.engines import Solutions, StageSolver, Status, all_batched, is_batched
+from flexcvx.engines import Solutions, Status, all_batched, is_batched
 from flexcvx.errors import UnboundedError
-from flexcvx.evaluate.plans import Plan, PlanSolver, expected_futures, pinned
+from flexcvx.evaluate.plans import Plan, expected_futures, pinned
+from flexcvx.evaluate.solvers import EvenSolver, PlanSolver
 from flexcvx.risk import Expectation
 from flexcvx.sddp.cuts import Pool
 from flexcvx.sddp.lower import LowerModel, Pools
@@ -22,14 +23,14 @@ class _Greedy(LowerModel):
     def __init__(self, problem: Problem, pools: Pools) -> None:
         risks = (Expectation(),) * len(problem.programs)
         super().__init__(problem, risks, pools, _DENSITY)
-        self._stages: dict[int, StageSolver] = {}
+        self._stages: dict[int, EvenSolver] = {}
 
     def solve(
         self, stage: int, states: Floats, outcomes: Ints, values: Floats | None = None
     ) -> Solutions:
         if stage not in self._stages:
             program, layer = self.problem.programs[stage], self.problem.graph.layers[stage]
-            self._stages[stage] = StageSolver(program, self.pools[stage], layer.context)
+            self._stages[stage] = EvenSolver(program, program, self.pools[stage], layer.context)
         features = self._features(stage, outcomes, values)
         found = self._stages[stage].solve(states, features, outcomes, self.density)
         if np.any(found.status == Status.UNBOUNDED):
@@ -63,7 +64,8 @@ class _Planner(_Greedy):
         if self._live is None or self._live[0] != stage:
             whole = pinned(Plan(self.problem.programs[stage:]).program, self._held(stage))
             contexts, large = self.problem.graph.layers[stage].context, not is_batched(program)
-            self._live = stage, PlanSolver(whole, self.pools[stage], contexts, conic=large)
+            solver = PlanSolver(whole, self.pools[stage], contexts, conic=large, first=program)
+            self._live = stage, solver
         now = self._features(stage, outcomes, values)
         features = np.hstack([now, self._futures[stage][outcomes], fixed])
         # Equal instances are solved once, and in an order that keeps the solver's start warm.

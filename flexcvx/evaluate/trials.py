@@ -14,6 +14,8 @@ from flexcvx.model import Model, Policy
 from flexcvx.model.model import Risk
 from flexcvx.parallel import Crew, Workers
 
+TRAINING = ("lower_bound", "upper_bound", "upper_bound_kind", "status")
+
 
 class Trial(NamedTuple):
     name: str
@@ -26,10 +28,20 @@ class Trial(NamedTuple):
 class Finding(NamedTuple):
     totals: Floats
     lower_bound: float
-    upper_bound: float
+    upper_bound: float | None
     upper_bound_kind: str
     status: str
     notes: list[str]
+
+
+def training_variables(trainings: Sequence[Policy | Finding | None]) -> dict[str, Any]:
+    """How far each policy's training came, by policy. None stands for a baseline."""
+    blank = np.nan, np.nan, "none", ""
+    rows = [blank if one is None else [getattr(one, f) for f in TRAINING] for one in trainings]
+    return {
+        field: ("policy", [np.nan if value is None else value for value in column])
+        for field, column in zip(TRAINING, zip(*rows, strict=True), strict=True)
+    }
 
 
 def trained(model: Model, risk: Risk | None, options: Mapping[str, Any]) -> Policy:
@@ -61,7 +73,7 @@ def _run(shared: tuple[Sequence[Model], Mapping[str, Any]], trial: Trial) -> Fin
     return Finding(
         totals(model, run),
         policy.lower_bound,
-        np.nan if policy.upper_bound is None else policy.upper_bound,
+        policy.upper_bound,
         policy.upper_bound_kind,
         policy.status,
         [f"{trial.name}: {note}" for note in run.attrs.get("warnings", "").splitlines()],

@@ -153,6 +153,7 @@ def _runs(results: xr.Dataset) -> Iterator[Section]:
         rows = [
             [str(policy), *(_text(results[name].to_numpy()[place], 7) for name in names)]
             for place, policy in enumerate(results.get_index("policy"))
+            if "status" not in names or results["status"].to_numpy()[place]  # not a baseline
         ]
         note = "Each policy's bounds are on its own objective, so they do not rank the policies."
         yield Section("Training", ["policy", *map(_words, names)], rows, note)

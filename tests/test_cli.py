@@ -73,6 +73,25 @@ def test_the_size_of_the_tree_decides_unless_a_flag_does():
     assert (got["method"], got["objective"]) == ("sddp", pytest.approx(28))
 
 
+def test_the_exact_method_lets_the_flags_for_training_pass_with_a_note():
+    flags = "--gap 0.1 --time-limit 1e-9 --iterations 1 --seed 4"
+    result = run(f"solve case.toml --method exact {flags} --json")
+    assert json.loads(result.stdout)["objective"] == pytest.approx(OPTIMUM)
+    assert result.stderr.splitlines() == [
+        "note: --gap, --time-limit, --iterations, --seed: no effect on the exact method"
+    ]
+    assert answer("solve case.toml --seed 4")["method"] == "exact"
+    assert not run("solve case.toml --method sddp --seed 4").stderr
+
+
+def test_a_quantity_that_nothing_uses_gets_one_plain_line():
+    write_case(1, [1, 3], "values.y = [0, 1]")
+    for command in ("solve", "compare --paths 2 --risk worst"):
+        (line,) = run(f"{command} own.toml").stderr.splitlines()
+        assert line.startswith("warning: uncertainty.values.y: no profile uses it")
+        assert 'write { random = "y" } where' in line
+
+
 def test_time_counts_from_opening_the_case():
     got = answer("solve --time-limit 1e-6", SCENARIOS / "tight-day.toml")
     assert (got["status"], got["iterations"]) == ("time_limit", 1)
@@ -120,9 +139,8 @@ def test_out_holds_the_kept_variables():
         ("solve nothing.toml", "nothing.toml: cannot be read"),
         ("solve .", "cannot be read"),
         ("solve case.toml --method exact --save p", "--save: is for --method sddp"),
-        ("solve case.toml --method exact --time-limit 5", "--time-limit: is for --method sddp"),
         ("solve case.toml --method sddp --solver SCS", "--solver: is for --method exact"),
-        ("solve case.toml --max-nodes 9 --gap 0.1", "cannot be used with --max-nodes"),
+        ("solve case.toml --max-nodes 9 --save p", "cannot be used with --max-nodes"),
         ("solve case.toml --max-nodes 2", "--max-nodes: the tree has 4 nodes"),
         ("solve case.toml --solver nonsense", "--solver: "),
         ("solve case.toml --upper-bound statistical", "--upper-bound: a sampled mean"),
@@ -159,6 +177,11 @@ def test_the_bounds_outlive_a_failure_to_write_results():
     errors = run("solve case.toml --out out --paths 1000000000000", status=2).stderr
     assert "lower bound  13" in errors
     assert "error: --paths: " in errors
+
+
+def test_an_empty_path_is_not_the_current_folder():
+    assert "is empty" in run("solve case.toml --out", "", status=2).stderr
+    assert [path.name for path in Path().iterdir()] == ["case.toml"]
 
 
 def test_save_overwrites_only_a_policy():
@@ -282,6 +305,8 @@ def test_a_backtest_never_learns_from_its_test_days(newsvendor):
     assert (got["training_days"], got["test_days"], got["choice"]) == (6, 3, None)
     assert means["expectation"] == pytest.approx(2 + 3 * 3)
     assert means["perfect foresight"] == pytest.approx(5)
+    trained = got["policies"]["expectation"]
+    assert (trained["status"], trained["upper_bound"]) == ("converged", pytest.approx(2))
     got = answer("backtest own.toml --history past.csv --column actual --states 2")
     assert got["policies"]["expectation"]["mean_cost"]["estimate"] == pytest.approx(3 + 3 * 3)
     assert (

@@ -1,6 +1,7 @@
 """A real process keeps its policy when it is interrupted or killed."""
 
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -18,6 +19,11 @@ ABOVE_THE_OPTIMUM = 12.6677
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
 
+def heed_ctrl_c():
+    """A test run in the background would pass on its indifference to Ctrl-C."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 @contextmanager
 def training(policy):
     command = [sys.executable, "-m", "flexcvx", "solve", CASE, "--gap", "0", "--json"]
@@ -26,8 +32,7 @@ def training(policy):
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
-        # A test run in the background would pass on its indifference to Ctrl-C.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        preexec_fn=heed_ctrl_c,
     ) as process:
         try:
             wait_for(policy.exists, process)
@@ -66,3 +71,24 @@ def test_a_kill_during_a_checkpoint_leaves_the_last_one_whole(tmp_path, model):
     assert (process.returncode, saved.status) == (-signal.SIGKILL, "checkpoint")
     resumed = saved.train(iterations=1, upper_bound="none")
     assert before - 1e-6 <= resumed.lower_bound < ABOVE_THE_OPTIMUM
+
+
+@pytest.mark.parametrize("launch", [["-m", "flexcvx"], ["bin/flexcvx"], ["bin/own"]], ids=" ".join)
+def test_ctrl_c_during_imports_ends_the_command_quietly_and_no_other_program(tmp_path, launch):
+    (tmp_path / "bin").mkdir()
+    for name in ("flexcvx", "own"):
+        (tmp_path / "bin" / name).write_text("from flexcvx.cli import main\nmain()")
+    (tmp_path / "numpy.py").write_text("import signal\nsignal.raise_signal(signal.SIGINT)")
+    done = subprocess.run(
+        [sys.executable, *launch, "init"],
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONPATH": os.pathsep.join([str(tmp_path), str(CASE.parents[1])])},
+        capture_output=True,
+        text=True,
+        preexec_fn=heed_ctrl_c,
+        check=False,
+    )
+    if launch == ["bin/own"]:
+        assert done.stderr.endswith("KeyboardInterrupt\n")
+    else:
+        assert (done.returncode, done.stderr) == (130, "interrupted\n")

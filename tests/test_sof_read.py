@@ -118,7 +118,7 @@ def both_give(model, expected, risk=None):
 def test_published_optima(name, optimum):
     case = fx.read_sof(SHARED / f"{name}.sof.json")
     for found in (case.model.solve().objective, case.model.train(gap=1e-7).lower_bound):
-        assert case.in_file_sense(found)[0] == pytest.approx(optimum, abs=5e-5)
+        assert case.sign * found == pytest.approx(optimum, abs=5e-5)
 
 
 def test_a_maximum_is_negated_and_keeps_its_names(read):
@@ -126,9 +126,7 @@ def test_a_maximum_is_negated_and_keeps_its_names(read):
     both_give(case.model, -14.5)
     both_give(case.model, -12, fx.Worst())
     both_give(case.model, -12, fx.Wasserstein(radius=1))  # moves 0.2, so the 5 extra do not pay
-    assert case.sense == "max"
-    assert case.in_file_sense(-14.5, -15, -14) == (14.5, 14, 15)
-    assert case.in_file_sense(-15, -15, None) == (15, None, 15)
+    assert (case.sense, case.sign) == ("max", -1)
     results = pickle.loads(pickle.dumps(case.model.units["sof"])).variables, case.model.solve()
     assert results[0] == ("in", "out", "sold")
     values = results[1]["sof.variable"]

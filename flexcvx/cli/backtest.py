@@ -11,7 +11,7 @@ import xarray as xr
 from flexcvx import evaluate
 from flexcvx.cli import options
 from flexcvx.cli.output import Display, displaying, say_facts, say_json
-from flexcvx.cli.scores import say_scores, scores_as_json
+from flexcvx.cli.scores import say_scores, say_training, scores_as_json
 from flexcvx.cli.subject import Subject, require_toml
 from flexcvx.errors import InputError
 from flexcvx.evaluate.trials import trained
@@ -71,9 +71,7 @@ class _Radii(click.ParamType):
     help="The cost that --choose-radius minimises.",
 )
 @options.tail
-@options.gap
-@options.time_limit
-@options.iterations
+@options.stopping
 @options.seed
 @options.out
 @options.keep
@@ -126,6 +124,7 @@ def backtest(path: Path, out: Path | None, as_json: bool, **flags: Any) -> None:
         facts["chosen"] = f"{choice.attrs['risk']}, for the least {flags['criterion']} cost"
     facts |= {"seconds": f"{seconds:.2f}"} | ({"results": str(out)} if out else {})
     say_facts(str(path), facts)
+    say_training(scores)
     say_scores(scores)
 
 

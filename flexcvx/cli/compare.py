@@ -7,8 +7,8 @@ import click
 
 from flexcvx import evaluate
 from flexcvx.cli import options
-from flexcvx.cli.output import displaying, number, say, say_facts, say_json, say_table
-from flexcvx.cli.scores import say_scores, scores_as_json
+from flexcvx.cli.output import displaying, say_facts, say_json
+from flexcvx.cli.scores import say_scores, say_training, scores_as_json
 from flexcvx.cli.subject import Subject, require_toml
 
 
@@ -24,9 +24,7 @@ from flexcvx.cli.subject import Subject, require_toml
     help="The paths to score every policy on.",
 )
 @options.tail
-@options.gap
-@options.time_limit
-@options.iterations
+@options.stopping
 @options.seed
 @options.out
 @options.as_json
@@ -64,11 +62,5 @@ def compare(path: Path, out: Path | None, as_json: bool, **flags: Any) -> None:
         return
     facts = {"paths": f"{flags['paths']:,}", "seconds": f"{seconds:.2f}"}
     say_facts(str(path), facts | ({"results": str(out)} if out else {}))
-    say("\n  Bounds on each policy's own objective:\n")
-    fields = ("policy", "lower_bound", "upper_bound", "upper_bound_kind", "status")
-    rows = zip(*(scores[field].to_numpy().tolist() for field in fields), strict=True)
-    say_table(
-        ["policy", "lower", "upper", "kind of upper", "status"],
-        [(name, number(low), number(high), *words) for name, low, high, *words in rows],
-    )
+    say_training(scores)
     say_scores(scores)

@@ -1,10 +1,12 @@
 """The `flexcvx` command, and how its errors and warnings reach the user."""
 
+import re
 import warnings
 from typing import Any
 
 import click
 
+from flexcvx import startup
 from flexcvx.cli.backtest import backtest
 from flexcvx.cli.compare import compare
 from flexcvx.cli.export import export
@@ -14,7 +16,7 @@ from flexcvx.cli.simulate import simulate
 from flexcvx.cli.solve import solve
 from flexcvx.errors import FlexcvxError, FlexcvxWarning, InputError
 
-FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+FAILED, BAD_INPUT = 1, 2
 
 
 class _Group(click.Group):
@@ -22,14 +24,16 @@ class _Group(click.Group):
         told: set[str] = set()
 
         def show(message: Warning | str, *_: Any, **__: Any) -> None:
-            if str(message) not in told:
-                told.add(str(message))
-                note(f"warning: {message}")
+            line = re.sub(r"write Random\('(.*?)'\)", r'write { random = "\1" }', str(message))
+            if line not in told:
+                told.add(line)
+                note(f"warning: {line}")
 
         with warnings.catch_warnings():
             warnings.simplefilter("always", FlexcvxWarning)
             warnings.showwarning = show
             try:
+                startup.finish()
                 return super().invoke(ctx)
             except FlexcvxError as error:
                 note(f"error: {error}")
@@ -44,7 +48,7 @@ class _Group(click.Group):
                 ctx.exit(FAILED)
             except KeyboardInterrupt:
                 note("interrupted")
-                ctx.exit(INTERRUPTED)
+                ctx.exit(startup.INTERRUPTED)
 
 
 @click.group(

@@ -16,9 +16,18 @@ from flexcvx.parallel import Workers
 from flexcvx.risk import RiskMeasure
 from flexcvx.risk.spec import parse_risk
 
-PATH = click.Path(path_type=Path, readable=False)
 COUNT = click.IntRange(min=1)
 _CONNECT_SECONDS = 10
+
+
+class _Path(click.Path):
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        if value == "":  # from a script's unset variable, and not meant as the current folder
+            self.fail("is empty; give a name, or . for the current folder.", param, ctx)
+        return super().convert(value, param, ctx)
+
+
+PATH = _Path(path_type=Path, readable=False)
 
 
 class Finite(click.FloatRange):
@@ -60,19 +69,20 @@ out = click.option(
 seed = click.option(
     "--seed", type=click.IntRange(min=0), default=0, metavar="N", help="Seed for sampling."
 )
-gap = click.option(
+_gap = click.option(
     "--gap",
     type=Finite(min=0),
     metavar="G",
-    help="Train until this relative gap is proven. Without it: 0.001, if that is cheap to prove.",
+    help="Train until this relative gap is proven. Without it: 0.001 (0.01 on a large model), "
+    "if that is cheap to prove.",
 )
-time_limit = click.option(
+_time_limit = click.option(
     "--time-limit",
     type=Finite(min=0, min_open=True),
     metavar="SECONDS",
     help="Stop training after this long.",
 )
-iterations = click.option(
+_iterations = click.option(
     "--iterations", type=COUNT, metavar="N", help="Stop training after this many iterations."
 )
 risks = click.option(
@@ -98,6 +108,11 @@ keep = click.option(
 )
 workers = click.option("--workers", type=COUNT, metavar="N", help="Use this many local processes.")
 scheduler = click.option("--scheduler", metavar="ADDRESS", help="Use this Dask scheduler.")
+
+
+def stopping(command: Any) -> Any:
+    """The limits on training."""
+    return _gap(_time_limit(_iterations(command)))
 
 
 def _flag(name: str) -> str:

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from flexcvx.cli.output import number, say, say_table
+from flexcvx.evaluate.trials import TRAINING
 
 _HEADINGS = {
     "mean_cost": "mean",
@@ -28,9 +29,19 @@ def scores_as_json(scores: xr.Dataset) -> dict[str, Any]:
         policies[policy] = {
             metric: {name: row[name].sel(metric=metric).item() for name in _FIGURES}
             for metric in scores["metric"].to_numpy()
-        } | {name: row[name].item() for name in own}
+        } | {name: row[name].item() for name in own if row["status"].item()}
     settings = {name: scores.attrs[name] for name in ("reference", "tail", "confidence")}
     return {"paths": scores.sizes["path"], **settings, "policies": policies}
+
+
+def say_training(scores: xr.Dataset) -> None:
+    """How far each policy's training came. Baselines have no status."""
+    say("\n  Bounds on each policy's own objective:\n")
+    rows = zip(*(scores[field].to_numpy().tolist() for field in ("policy", *TRAINING)), strict=True)
+    say_table(
+        ["policy", "lower", "upper", "kind of upper", "status"],
+        [(name, number(low), number(high), *words) for name, low, high, *words in rows if words[1]],
+    )
 
 
 def say_scores(scores: xr.Dataset) -> None:

@@ -22,11 +22,10 @@ from flexcvx.sddp.progress import Progress
 EXACT_NODES = 10_000
 _ONLY = {
     "exact": ("max_nodes", "solver"),
-    "sddp": (
-        *("gap", "time_limit", "iterations", "seed", "upper_bound", "save", "resume"),
-        *("checkpoint_every", "paths", "workers", "scheduler"),
-    ),
+    "sddp": ("upper_bound", "save", "resume", "checkpoint_every", "paths", "workers", "scheduler"),
 }
+_LIMITS = ("gap", "time_limit", "iterations")
+_TRAINING = (*_LIMITS, "seed")  # scripts pass these to either method
 _STATUSES = {
     "converged": "converged",
     "statistical_gap": "reached the gap, by a statistical bound",
@@ -50,9 +49,7 @@ Report = tuple[dict[str, Any], dict[str, str]]  # for a program, and for a reade
 @options.as_json
 @click.option("--max-nodes", type=options.COUNT, metavar="N", help="Exact: the largest tree.")
 @click.option("--solver", metavar="NAME", help="Exact: any solver that CVXPY knows.")
-@options.gap
-@options.time_limit
-@options.iterations
+@options.stopping
 @options.seed
 @click.option(
     "--upper-bound", type=click.Choice(BOUND_KINDS), default="auto", help="SDDP: the kind of bound."
@@ -90,7 +87,9 @@ def solve(path: Path, method: str | None, as_json: bool, **flags: Any) -> None:
     with displaying(f"reading {path}") as display:
         subject = Subject.open(path)
         method = method or _method_for_size(subject.model)
-        with options.as_flags(*_ONLY[method], "keep", "risk"):
+        if method == "exact" and (idle := options.given(_TRAINING)):
+            note(f"note: {', '.join(idle)}: no effect on the exact method")
+        with options.as_flags(*_ONLY[method], *_TRAINING, "keep", "risk"):
             answer, facts = (_exact if method == "exact" else _sddp)(subject, display, flags)
     if as_json:
         say_json({"method": method, "sense": subject.sense, **answer})
@@ -110,7 +109,7 @@ def _method_for_flags(method: str | None) -> str | None:
             )
         if own:
             method, reason = name, own[0] if method is None else reason
-    return method
+    return method or ("sddp" if options.given(_LIMITS) else None)
 
 
 def _method_for_size(model: Model) -> str:

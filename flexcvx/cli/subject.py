@@ -39,7 +39,7 @@ class Subject:
         if not is_sof(path):
             return cls(path, read_case(path), 1, opened)
         case = read_sof(path)
-        return cls(path, case.model, -1 if case.sense == "max" else 1, opened)
+        return cls(path, case.model, case.sign, opened)
 
     @property
     def seconds(self) -> float:

@@ -4,6 +4,7 @@ import dataclasses
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -275,6 +276,32 @@ def test_kept_variables_do_not_take_the_model_s_date():
     result = fx.backtest({"p": policy}, {"load": [[0, 0, 2]]}, keep="shed")
     assert result.shed.dims == ("policy", "path", "stage")
     assert "time" not in result.coords
+
+
+@pytest.mark.parametrize(("start", "hour"), [(None, 0), ("2030-01-02 06:00", 6)])
+def test_a_series_is_cut_into_all_of_its_days(start, hour):
+    stamps = pd.date_range("2030-01-01", periods=72, freq="h")
+    load = pd.Series(stamps.day * (stamps.hour == hour + 2), stamps)
+    result = fx.backtest({"p": quick(battery_model(start=start))}, load, baselines="myopic")
+    assert result.total_cost.sel(policy="myopic").values == pytest.approx([4, 8, 12])
+
+
+def test_one_variable_of_whole_days_keeps_its_days_and_its_step():
+    def days(step):
+        stamps = pd.date_range("2030-01-01", periods=48, freq=step)
+        return fx.whole_days(pd.Series(1, stamps, name="load"), stages=3)["load"]
+
+    policies = {"p": quick(battery_model())}
+    assert list(fx.backtest(policies, days("h"), baselines=()).day.dt.day) == [1, 2]
+    with pytest.raises(fx.InputError, match="has steps of 2 h"):
+        fx.backtest(policies, days("2h"))
+
+
+def test_days_lost_to_a_clock_change_are_pointed_out():
+    stamps = pd.date_range("2024-03-29", periods=40, freq="3h", tz="Europe/Berlin")
+    policies = {"p": quick(battery_model(start=stamps[0], step_hours=3))}
+    with pytest.warns(fx.FlexcvxWarning, match=r"1 day\(s\) were left out"):
+        fx.backtest(policies, pd.Series(1, stamps), baselines=())
 
 
 def test_workers_change_nothing():

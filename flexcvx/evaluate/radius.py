@@ -12,12 +12,9 @@ import xarray as xr
 from flexcvx import checks
 from flexcvx.checks import Floats, Ints
 from flexcvx.errors import InputError
-from flexcvx.evaluate.options import check_step, checked_model, held_out, training_options
+from flexcvx.evaluate.options import check_step, checked_model, cut_days, held_out, training_options
 from flexcvx.evaluate.scores import METRICS, Bootstrap, scorecard
 from flexcvx.evaluate.trials import Trial, run_trials
-from flexcvx.fit import whole_days
-from flexcvx.fit.days import horizon_days, quantities
-from flexcvx.fit.steps import HOUR, time_step
 from flexcvx.model import Model
 from flexcvx.model.model import Risk
 from flexcvx.parallel import Workers
@@ -139,7 +136,7 @@ def _days(history: Any, model: Model) -> xr.Dataset:
         history = history.to_dataset()
     if isinstance(history, pd.DataFrame) and names and set(names) <= set(history.columns):
         history = history[names]
-    days = history if isinstance(history, xr.Dataset) else _cut(history, model)
+    days = history if isinstance(history, xr.Dataset) else cut_days(history, model)
     check_step("history", days, model)
     for name in names:
         if name not in days.data_vars:
@@ -149,18 +146,6 @@ def _days(history: Any, model: Model) -> xr.Dataset:
     if not names:
         raise InputError("model: has no random quantity; give it a first uncertainty")
     return days[names].sortby("day") if "day" in days.coords else days[names]
-
-
-def _cut(history: Any, model: Model) -> xr.Dataset:
-    """Days that begin when the model does."""
-    start = None if model.times is None else model.times[0]
-    if start is None and model.stages * model.step_hours <= 24:
-        return whole_days(history, stages=model.stages)
-    frame, hours = quantities(history), model.step_hours
-    if isinstance(frame.index, pd.DatetimeIndex):
-        hours = time_step("history", frame.index) / HOUR
-        frame = frame[~frame.index.duplicated(keep=False)]  # a doubled hour with no time zone
-    return horizon_days(frame, model.stages, hours, start)
 
 
 def _fitted(model: Model, fit: Any, days: xr.Dataset) -> Model:

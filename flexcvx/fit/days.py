@@ -47,7 +47,8 @@ def whole_days(history: pd.Series | pd.DataFrame, *, stages: int | None = None) 
             f"history: no day from {calendar[0]:%Y-%m-%d} to {calendar[-1]:%Y-%m-%d} has all of "
             f"its first {stages} steps of {step / HOUR:g} h; give more history, or fill its gaps"
         )
-    _warn_of_drift(wall[slot == 0])
+    if len(clocks := sorted(set(wall[slot == 0].strftime("%H:%M")))) > 1:
+        _warn_of_clock(f"days begin at {' and at '.join(clocks)}, so their stages differ")
     days = _as_days(values[whole], frame.columns, calendar[whole], step / HOUR)
     return days.assign_attrs(days_left_out=calendar[~whole].strftime("%Y-%m-%d").tolist())
 
@@ -80,6 +81,10 @@ def horizon_days(
             f"{pd.Timestamp(0) + opening:%H:%M}; give more history, fill its gaps, or move start "
             "onto one of its steps"
         )
+    step = (hours * HOUR).round("s")
+    in_step = pd.Series((wall - wall.normalize() - opening) % step == pd.Timedelta(0))
+    if not DAY % step and (lost := (~in_step.groupby(wall.normalize()).any()[1:-1]).sum()):
+        _warn_of_clock(f"{lost} day(s) were left out, whose steps do not fall on the model's")
     return _as_days(np.array(rows), frame.columns, pd.DatetimeIndex(days), hours)
 
 
@@ -97,24 +102,22 @@ def _check_dated(frame: pd.DataFrame) -> None:
         raise InputError(f"history: the name {name!r} is taken by a coordinate; rename the column")
 
 
-def _warn_of_drift(firsts: pd.DatetimeIndex) -> None:
+def _warn_of_clock(problem: str) -> None:
     """Even steps of several hours move against the clock when that changes."""
-    clocks = sorted(set(firsts.strftime("%H:%M")))
-    if len(clocks) > 1:
-        warnings.warn(
-            f"history: days begin at {' and at '.join(clocks)}, so a stage is not the same hours "
-            "in all; if the clocks changed, read it with a fixed offset, as in "
-            "timezone='UTC+01:00'",
-            FlexcvxWarning,
-            stacklevel=3,
-        )
+    warnings.warn(
+        f"history: {problem}; if the clocks changed, read it with a fixed offset, as in "
+        "timezone='UTC+01:00'",
+        FlexcvxWarning,
+        stacklevel=3,
+    )
 
 
 def _as_days(values: Floats, names: pd.Index, dates: pd.DatetimeIndex, hours: float) -> xr.Dataset:
+    attrs = {"step_hours": hours}  # on each variable too, which may be taken out alone
     return xr.Dataset(
-        {name: (("path", "stage"), values[..., at]) for at, name in enumerate(names)},
+        {name: (("path", "stage"), values[..., at], attrs) for at, name in enumerate(names)},
         {"stage": np.arange(values.shape[1]), "day": ("path", dates.as_unit("ns"))},
-        {"step_hours": hours},
+        attrs,
     )
 
 

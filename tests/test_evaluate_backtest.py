@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from stand_in_cluster import StandInCluster
 
 import flexcvx as fx
 
@@ -307,7 +308,9 @@ def test_days_lost_to_a_clock_change_are_pointed_out():
 def test_workers_change_nothing():
     policy = quick(battery_model())
     paths = {"load": np.random.default_rng(0).uniform(0, 2, (160, 3))}
-    alone, shared = (fx.backtest({"p": policy}, paths, workers=n) for n in (None, 2))
+    cluster = StandInCluster()
+    alone, shared = (fx.backtest({"p": policy}, paths, workers=n) for n in (None, cluster))
+    assert cluster.tasks > 6  # three baselines, in two parts each
     xr.testing.assert_identical(alone, shared)
 
 

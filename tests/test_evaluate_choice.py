@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from scipy.signal import lfilter
+from stand_in_cluster import StandInCluster
 
 import flexcvx as fx
 from flexcvx.evaluate.scores import Bootstrap
@@ -106,7 +107,7 @@ def test_the_criterion_decides_and_workers_do_not():
     history = days([1, 1, 1, 1, 7] * 2)  # buying 1 costs 2.4 on average and 12 at worst; 5, 4
     mean, worst, shared = (
         fx.choose_radius(newsvendor(), history, "l1", [0, 2], fit=empirical, folds=2, **options)
-        for options in ({}, {"criterion": "max"}, {"criterion": "max", "workers": 2})
+        for options in ({}, {"criterion": "max"}, {"criterion": "max", "workers": StandInCluster()})
     )
     assert (mean.attrs["radius"], worst.attrs["radius"]) == (0, 2)
     assert worst.score.values == pytest.approx([12, 4])

@@ -7,105 +7,28 @@ from pathlib import Path
 import cvxpy as cp
 import numpy as np
 import pytest
+from sof_documents import (
+    at_least,
+    at_most,
+    cone,
+    document,
+    equal,
+    node,
+    reader,
+    single,
+    stall,
+    subproblem,
+    within,
+)
 
 import flexcvx as fx
 
 SHARED = Path(__file__).parents[2] / "shared" / "data" / "sof"
 
 
-def scalar(terms, constant=0.0):
-    """From {"x": 2, "x*y": 3}, in which a coefficient means what it says."""
-    affine = [{"variable": k, "coefficient": v} for k, v in terms.items() if "*" not in k]
-    pairs = [(*k.split("*"), v) for k, v in terms.items() if "*" in k]
-    if not pairs:
-        return {"type": "ScalarAffineFunction", "terms": affine, "constant": constant}
-    return {
-        "type": "ScalarQuadraticFunction",
-        "affine_terms": affine,
-        "quadratic_terms": [
-            {"variable_1": a, "variable_2": b, "coefficient": v * (2 if a == b else 1)}
-            for a, b, v in pairs
-        ],
-        "constant": constant,
-    }
-
-
-def within(name, kind, **fields):
-    function = {"type": "Variable", "name": name} if isinstance(name, str) else scalar(name)
-    return {"function": function, "set": {"type": kind, **fields}}
-
-
-def at_least(terms, lower):
-    return within(terms, "GreaterThan", lower=lower)
-
-
-def at_most(terms, upper):
-    return within(terms, "LessThan", upper=upper)
-
-
-def equal(terms, value):
-    return within(terms, "EqualTo", value=value)
-
-
-def cone(kind, *entries, **fields):
-    terms = [
-        {"output_index": i, "scalar_term": {"variable": entry, "coefficient": 1}}
-        for i, entry in enumerate(entries, 1)
-        if isinstance(entry, str)
-    ]
-    constants = [0 if isinstance(entry, str) else entry for entry in entries]
-    function = {"type": "VectorAffineFunction", "terms": terms, "constants": constants}
-    return {"function": function, "set": {"type": kind, "dimension": len(entries), **fields}}
-
-
-def subproblem(names, cost, *constraints, random="", sense="min", constant=0.0, out="out"):
-    return {
-        "state_variables": {"s": {"in": "in", "out": out}},
-        "random_variables": random.split(),
-        "subproblem": {
-            "version": {"major": 1, "minor": 2},
-            "variables": [{"name": n} for n in f"in out {names} {random}".split()],
-            "objective": {"sense": sense, "function": scalar(cost, constant)},
-            "constraints": list(constraints),
-        },
-    }
-
-
-def node(name, successors=None, *realizations):
-    listed = [{"probability": p, "support": support} for p, support in realizations]
-    return {"subproblem": name, "successors": successors or {}, "realizations": listed}
-
-
-def document(nodes, subproblems, root=None, initial=0.0):
-    return {
-        "version": {"major": 1, "minor": 0},
-        "root": {"state_variables": {"s": initial}, "successors": root or {"a": 1}},
-        "nodes": nodes,
-        "subproblems": subproblems,
-    }
-
-
-def single(given, *realizations, initial=0.0):
-    return document({"a": node("p", None, *realizations)}, {"p": given}, initial=initial)
-
-
-def stall():
-    """Buy at 2 and sell at 5, to a demand of 4 or 9: the best is to buy 9, for 14.5."""
-    buy = subproblem("", {"out": -2}, at_least("out", 0), sense="max")
-    limits = at_most({"sold": 1, "in": -1}, 0), at_most({"sold": 1, "d": -1}, 0)
-    sell = subproblem("sold", {"sold": 5}, *limits, random="d", sense="max")
-    nodes = {"a": node("buy", {"b": 1}), "b": node("sell", None, (0.5, {"d": 4}), (0.5, {"d": 9}))}
-    return document(nodes, {"buy": buy, "sell": sell})
-
-
 @pytest.fixture
 def read(tmp_path):
-    def read(content, name="case.sof.json", **options):
-        path = tmp_path / name
-        path.write_bytes(content if isinstance(content, bytes) else json.dumps(content).encode())
-        return fx.read_sof(path, **options)
-
-    return read
+    return reader(tmp_path)
 
 
 def both_give(model, expected, risk=None):
@@ -294,98 +217,3 @@ def test_the_end_of_a_path_is_an_outcome_without_cost(read):
     both_give(model, 10)
     both_give(model, 1 + 10 * (0.9 + 0.1 / math.sqrt(2)), fx.L2(radius=0.1))
     assert sorted(model.solve()["outcome.subproblem"].sel(stage=1).values) == [-1, 1]
-
-
-def changed(keys, value):
-    """The stall, with the value at some keys replaced, or removed if it is None."""
-    parent = file = stall()
-    *path, last = (int(key) if key.isdigit() else key for key in keys.split("."))
-    for key in path:
-        parent = parent[key]
-    if value is None:
-        del parent[last]
-    else:
-        parent[last] = value
-    return file
-
-
-SELL = "subproblems.sell.subproblem"
-FIRST = f"{SELL}.constraints.0"
-
-
-@pytest.mark.parametrize(
-    ("keys", "value", "message"),
-    [
-        (FIRST, within("sold", "Integer"), "variable sold is integer"),
-        (FIRST, within("sold", "ZeroOne"), "variable sold is binary"),
-        (FIRST, cone("SOS1", "sold", "in"), r"constraints\[0\].set: the set SOS1"),
-        (FIRST, cone("PositiveSemidefiniteConeTriangle", "sold"), "PositiveSemidefinite"),
-        (FIRST, at_most({"sold*in": 1}, 1), "terms in in, sold make the problem not convex"),
-        (FIRST, at_least({"sold*sold": 1}, 1), "not convex"),
-        (FIRST, equal({"sold*sold": 1}, 1), "not convex"),
-        (FIRST, at_most({"sold*sold": 1e9, "in*in": 1e-9, "in*sold": 2.1}, 1), "not convex"),
-        (FIRST, cone("ExponentialCone", "sold", 1), "entries of a ExponentialCone"),
-        (FIRST, cone("PowerCone", "sold", 1, 1, exponent=2), "exponent: is 2"),
-        (FIRST, at_most({"sould": 1}, 1), "did you mean 'sold'"),
-        (FIRST, at_most("sold", -math.inf), "upper: is -inf"),
-        (f"{FIRST}.function.type", "ScalarNonlinearFunction", "function ScalarNonlinearFunction"),
-        (f"{FIRST}.function.constant", math.nan, "constant: is nan"),
-        (f"{FIRST}.function.constant", "1", "constant: expected a number"),
-        (f"{SELL}.objective.function", scalar({"sold*sold": 1}), "objective.function: .* convex"),
-        (f"{SELL}.objective.sense", "min", "'sell' minimises but 'buy' maximises"),
-        (f"{SELL}.variables.1.name", "in", "'in' is taken"),
-        (f"{SELL}.version.major", 0, "MathOptFormat 0.2 is not supported"),
-        ("subproblems.sell.state_variables.s", None, "sell.state_variables.s: is missing"),
-        ("version.major", 2, "StochOptFormat 2.0 is not supported"),
-        ("nodes.b.successors", {"a": 0.9}, "(a -> b -> a|b -> a -> b) is a cycle"),
-        ("nodes.b.successors", {"b": 0.9}, "b -> b is a cycle"),
-        ("nodes.b.sucessors", {}, "did you mean 'successors'"),
-        ("nodes.b.subproblem", "sel", "did you mean 'sell'"),
-        ("nodes.b.realizations", None, "give the values of d"),
-        ("nodes.b.realizations.0.probability", 0.4, "realizations: the probabilities sum to 0.9"),
-        ("nodes.b.realizations.0.support", {}, r"realizations\[0\].support.d: is missing"),
-        ("root.successors", {"a": 0.7, "b": 0.7}, "sum to 1.4"),
-        ("root.successors", {"z": 1}, "unknown node 'z'"),
-        ("root.successors", {}, "no node can be reached"),
-        ("root", [], "root: expected an object"),
-    ],
-)
-def test_refusals_name_the_cause(read, keys, value, message):
-    with pytest.raises(fx.InputError, match=f"case.sof.json: .*{message}"):
-        read(changed(keys, value))
-
-
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        (b"", "not valid JSON"),
-        (b'{"version": \n,}', "line 2, column 1"),
-        (b"[1]", "the top level: expected an object"),
-        (b'{"a": 1, "a": 2}', "'a' stands twice"),
-        (b'{"\xe6": 1}', "UTF-8"),
-        (b"[" * 100_000, "nested too deeply"),
-        (gzip.compress(b"{}" * 100)[:-9], "damaged gzip"),
-    ],
-    ids=range(7),
-)
-def test_broken_files(read, content, message):
-    with pytest.raises(fx.InputError, match=message):
-        read(content)
-
-
-def test_a_missing_file(tmp_path):
-    with pytest.raises(fx.InputError, match="cannot be read"):
-        fx.read_sof(tmp_path / "none.sof.json")
-
-
-def test_unpacking_stops_at_the_limit(read):
-    # The damage at the end is never reached.
-    with pytest.raises(fx.InputError, match="limit of 200,000,000 bytes"):
-        read(gzip.compress(b" " * 10**6) * 5000 + b"damage", "big.sof.json.gz")
-    with pytest.raises(fx.InputError, match="limit of 100 bytes"):
-        read(stall(), max_bytes=100)
-
-
-def test_crossed_bounds_are_infeasible(read):
-    with pytest.raises(fx.InfeasibleError):
-        read(single(subproblem("x", {"x": 1}, at_least("x", 2), at_most("x", 1)))).model.solve()

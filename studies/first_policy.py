@@ -4,6 +4,7 @@ from pathlib import Path
 
 import click
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 import flexcvx as fx
@@ -116,8 +117,8 @@ def first_policy(history: Path, iterations: int) -> None:
 
 
 def _report(result: xr.Dataset) -> str:
-    table = result["estimate"].sel(metric=list(_COLUMNS)).to_pandas()
-    table = table.rename(columns=_COLUMNS).rename_axis(index=None, columns=None)
+    estimates = result["estimate"].sel(metric=list(_COLUMNS)).to_numpy()
+    table = pd.DataFrame(estimates, result["policy"].to_numpy(), list(_COLUMNS.values()))
     lines = [
         "Per test day:",
         table.to_string(float_format="{:z,.1f}".format),

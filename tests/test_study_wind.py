@@ -1,5 +1,7 @@
 """The studies on a history of wind."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -66,15 +68,26 @@ def test_a_stopped_run_resumes_to_the_same_results(quick):
 
 
 def test_test_days_change_no_fit_and_no_radius(quick, tmp_path):
-    out, _, results = quick
-    # With the same name and folder, the stored cells of the other days must not be taken either.
+    results = quick[2].sel(window=[0])  # the window that borders on the test days
     path = history_file(tmp_path / "synthetic-wind.csv", triple_from=54)
-    other = study.run_study(design.QUICK, study.read_sample(path, design.QUICK), out, 1, print)
+    one_window = replace(design.QUICK, windows={5: 1})
+    other = study.run_study(one_window, study.read_sample(path, one_window), tmp_path, 1, print)
     assert (results["radius"] > 0).any()
     for name in ("radius", "lower_bound", "further_lower_bound"):
         xr.testing.assert_allclose(other[name], results[name], rtol=1e-9)
     assert other.attrs["scale"] == pytest.approx(results.attrs["scale"])
     assert other["total_cost"].mean() > 2 * results["total_cost"].mean()
+
+
+def test_stored_cells_serve_only_their_own_days_and_design():
+    sample = study.read_sample(HISTORY, design.QUICK)
+    questions = [
+        (design.QUICK, sample),
+        (design.FULL, sample),
+        (design.QUICK, sample._replace(test=2 * sample.test)),
+        (design.QUICK, sample._replace(training=2 * sample.training)),
+    ]
+    assert len({study._fingerprint(*question) for question in questions}) == 4
 
 
 @pytest.mark.parametrize("days", [21, 54, 219, 309])

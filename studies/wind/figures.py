@@ -22,7 +22,7 @@ def write(out: Path, studies: Sequence[xr.Dataset]) -> None:
 
 
 def _overview(studies: Sequence[xr.Dataset]) -> Figure:
-    figure, axes = _panels(1, len(studies), "Does robustness pay on days that were held out?")
+    figure, axes = _panels(1, len(studies), "Cost on held-out days")
     for ax, results in zip(axes[0], studies, strict=True):
         found = results.sel(reference="independent", metric="mean")
         series = {
@@ -32,7 +32,13 @@ def _overview(studies: Sequence[xr.Dataset]) -> Figure:
         }
         _draw(ax, _name(results), series)
         foresight = found["change"].sel(fit="independent", policy="perfect foresight")
-        ax.plot(foresight, "_--", color="#777777", linewidth=1, label="perfect foresight")
+        ax.plot(
+            foresight,
+            "--" if foresight.size > 1 else "_",
+            color="#777777",
+            linewidth=1,
+            label="perfect foresight",
+        )
     return _finish(figure, "mean cost against expectation\nwith an independent fit (%)")
 
 
@@ -52,7 +58,7 @@ def _name(results: xr.Dataset) -> str:
 
 def _panels(rows: int, columns: int, title: str) -> tuple[Figure, np.ndarray]:
     figure = Figure(figsize=(max(7, 4.4 * columns), 1.6 + 2.8 * rows), layout="constrained")
-    figure.suptitle(f"{title} (95% intervals; lower is better)", fontsize="medium")
+    figure.suptitle(f"{title} (unadjusted 95% intervals; lower is better)", fontsize="medium")
     return figure, figure.subplots(rows, columns, squeeze=False, sharey="row")
 
 

@@ -56,7 +56,7 @@ def _table(results: xr.Dataset, columns: Callable[[xr.Dataset], dict[str, str]])
 
 def _interval(found: xr.Dataset, prefix: str = "") -> str:
     low, high = float(found[f"{prefix}lower"]), float(found[f"{prefix}upper"])
-    return f"{float(found['change']):+z.1f} ({low:+z.1f}, {high:+z.1f})"
+    return f"{float(found['change']):+.1f} ({low:+.1f}, {high:+.1f})"
 
 
 def _primary(row: xr.Dataset) -> dict[str, str]:

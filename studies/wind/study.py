@@ -5,7 +5,7 @@ import inspect
 import itertools
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -89,7 +89,7 @@ def _gathered(done: dict[Cell, xr.Dataset]) -> xr.Dataset:
 
 def _changes(results: xr.Dataset) -> xr.Dataset:
     """Every policy against the expectation under each `reference` fit, in percent."""
-    coords = {
+    coords: dict[str, Any] = {
         "reference": list(plan.FITS),
         **{name: results[name].to_numpy() for name in ("fit", "size", "policy")},
         "metric": list(METRICS),

@@ -1,7 +1,5 @@
 """The studies on a history of wind."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -68,10 +66,9 @@ def test_a_stopped_run_resumes_to_the_same_results(quick):
 
 
 def test_test_days_change_no_fit_and_no_radius(quick, tmp_path):
-    results = quick[2].sel(window=[0])  # the window that borders on the test days
+    results = quick[2]
     path = history_file(tmp_path / "synthetic-wind.csv", triple_from=54)
-    one_window = replace(design.QUICK, windows={5: 1})
-    other = study.run_study(one_window, study.read_sample(path, one_window), tmp_path, 1, print)
+    other = study.run_study(design.QUICK, study.read_sample(path, design.QUICK), tmp_path, 1, print)
     assert (results["radius"] > 0).any()
     for name in ("radius", "lower_bound", "further_lower_bound"):
         xr.testing.assert_allclose(other[name], results[name], rtol=1e-9)

@@ -142,7 +142,11 @@ def solve_checked(problem: cp.Problem, **options: Any) -> float:
     # solving it again, can only favour the baseline.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Solution may be inaccurate")
-        value = problem.solve(cp.CLARABEL, max_threads=1, direct_solve_method="qdldl", **options)
+        options |= {"max_threads": 1, "direct_solve_method": "qdldl"}
+        try:
+            value = problem.solve(cp.CLARABEL, **options)
+        except cp.SolverError:  # far rarer still, and cured by a fresh solver with shorter steps
+            value = problem.solve(cp.CLARABEL, warm_start=False, max_step_fraction=0.8, **options)
     if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
         raise RuntimeError(f"Clarabel ended with {problem.status}")
     return float(value)

@@ -6,6 +6,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
 from functools import cache
+from itertools import cycle
 from typing import Any, TypeVar
 
 import cloudpickle
@@ -39,7 +40,9 @@ class Crew:
     def __init__(self, workers: Workers, shared: Any) -> None:
         self._shared, self._client = shared, None
         if hasattr(workers, "nthreads") and hasattr(workers, "submit"):
-            self._client, self.size = workers, max(1, sum(workers.nthreads().values()))
+            slots = [address for address, count in workers.nthreads().items() for _ in range(count)]
+            self._client, self.size = workers, max(1, len(slots))
+            self._homes = [[address] for address in slots] or [[]]
         elif workers is None or isinstance(workers, int):
             self.size = 1 if workers is None else checks.count("workers", workers, high=1024)
         else:
@@ -47,7 +50,8 @@ class Crew:
                 f"workers: expected a number or a dask.distributed.Client, but got {workers!r:.60}"
             )
         self.is_remote = self._client is not None or self.size > 1
-        self._key, self._parcel = uuid.uuid4().hex, None
+        self._key, self._parcel = uuid.uuid4().hex, b""
+        self._copies: list[Any] = []
 
     def map(
         self, function: Callable[[Any, Item], Result], tasks: Iterable[Item]
@@ -55,18 +59,25 @@ class Crew:
         """The results in order. A task whose worker dies is run again."""
         if not self.is_remote:
             return (function(self._shared, task) for task in tasks)
-        if self._parcel is None:
-            self._parcel = cloudpickle.dumps(self._shared)
-            if self._client:  # as a task's result, unlike scattered data, it outlives a worker
-                self._parcel = self._client.submit(bytes, self._parcel, key=f"flexcvx-{self._key}")
-        if self._client:
-            submit = self._client.submit
-            futures = [
-                submit(_run, function, self._key, self._parcel, cloudpickle.dumps(task), pure=False)
-                for task in tasks
-            ]
-            return (futures.pop(0).result() for _ in range(len(futures)))
-        return self._map_locally(function, [cloudpickle.dumps(task) for task in tasks])
+        self._parcel = self._parcel or cloudpickle.dumps(self._shared)
+        packed = [cloudpickle.dumps(task) for task in tasks]
+        if not self._client:
+            return self._map_locally(function, packed)
+        # Dask runs a task where its inputs are, so one copy would draw every task to one worker.
+        # As a task's result, unlike scattered data, a copy is made again if its worker dies.
+        submit, copies = self._client.submit, self._copies
+        while len(copies) < min(self.size, len(packed)):
+            home = self._homes[len(copies)] or None
+            copies.append(
+                submit(
+                    bytes, self._parcel, pure=False, workers=home, allow_other_workers=bool(home)
+                )
+            )
+        futures = [
+            submit(_run, function, self._key, copy, task, pure=False)
+            for task, copy in zip(packed, cycle(copies))
+        ]
+        return (futures.pop(0).result() for _ in range(len(futures)))
 
     def _map_locally(
         self, function: Callable[[Any, Item], Result], tasks: list[bytes]

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import time
 from dataclasses import dataclass
 
 import numpy as np
@@ -76,6 +77,14 @@ def test_independent_runs(workers):
     assert fx.parallel_map(bound, [0, 0.3], workers=workers) == [bound(0), bound(0.3)]
     with pytest.raises(fx.InputError, match="radius"):
         fx.parallel_map(bound, [-1], workers=workers)
+
+
+def test_tasks_spread_over_the_workers(workers):
+    def process(_):
+        time.sleep(0.1)
+        return os.getpid()
+
+    assert len(set(fx.parallel_map(process, range(6), workers=workers))) == 2
 
 
 def test_no_cut_is_lost_when_a_worker_is_killed(workers, tmp_path):

@@ -5,6 +5,7 @@ cooling, and squared discomfort. Units of one kind are one vector.
 """
 
 import warnings
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -140,16 +141,17 @@ def solve_checked(problem: cp.Problem, **options: Any) -> float:
     """Clarabel on one thread. On these stages HiGHS is slower, and OSQP does not converge."""
     # About one solve in a thousand meets only the reduced tolerances. Letting it pass, and not
     # solving it again, can only favour the baseline.
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Solution may be inaccurate")
-        options |= {"max_threads": 1, "direct_solve_method": "qdldl"}
-        try:
-            value = problem.solve(cp.CLARABEL, **options)
-        except cp.SolverError:  # far rarer still, and cured by a fresh solver with shorter steps
-            value = problem.solve(cp.CLARABEL, warm_start=False, max_step_fraction=0.8, **options)
-    if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-        raise RuntimeError(f"Clarabel ended with {problem.status}")
-    return float(value)
+    # Far fewer fail outright, and a fresh solver with other settings cures those.
+    usual = {"max_threads": 1, "direct_solve_method": "qdldl", **options}
+    fresh = {"warm_start": False, "max_step_fraction": 0.8}
+    loose = {f"tol_{name}": 1e-6 for name in ("gap_abs", "gap_rel", "feas")}
+    for retry in ({}, fresh, {**fresh, "equilibrate_enable": False}, fresh | loose):
+        with warnings.catch_warnings(), suppress(cp.SolverError):
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            value = problem.solve(cp.CLARABEL, **usual, **retry)
+            if problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+                return float(value)
+    raise RuntimeError(f"Clarabel ended with {problem.status}")
 
 
 def cvxpy_sddp(case: Case, seed: int = 0) -> Textbook:

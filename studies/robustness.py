@@ -295,7 +295,9 @@ def main(arguments: list[str] | None = None) -> int:
     options = parser.parse_args(arguments)
     start, findings, largest = time.perf_counter(), {}, 0.0
     for seed in range(options.first, options.first + options.models):
-        model, kind = random_model(seed), "auto" if seed % 5 else "deterministic"
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", fx.FlexcvxWarning)  # some leave a quantity unused
+            model, kind = random_model(seed), "auto" if seed % 5 else "deterministic"
         units = Draw(seed, max_nodes=1)
         least = 1e-3 * units.power * units.price * units.hours
         found = check(model, least_size=least, upper_bound=kind, time_limit=options.time_limit)

@@ -18,7 +18,7 @@ from flexcvx.model import Model
 from flexcvx.parallel import Crew, Workers, one_thread
 from flexcvx.results import Layout
 from flexcvx.sddp.lower import Pools, snapshot
-from flexcvx.sddp.simulation import locate
+from flexcvx.sddp.simulation import Chunk, gathered, locate
 
 FORESIGHT = "perfect foresight"
 _RULES: dict[str, type[Myopic | Replanning]] = {"myopic": Myopic, "rolling horizon": Replanning}
@@ -45,18 +45,13 @@ def run_baselines(
         crew = Crew(workers, _Setting(problem, layout, pools, observed))
         results = crew.map(_run, [(name, span) for name in names for span in spans])
         for name in names:
-            arrays, notes = layout.empty(count), dict[str, str]()
-            for span in spans:
-                part, noted = next(results)
-                notes = noted | notes
-                for variable, array in part.items():
-                    arrays[variable][:, span] = array
-            named = [f"{name}: {note}" for note in notes.values()]
+            arrays, notes = gathered(layout, count, spans, results)
+            named = [f"{name}: {note}" for note in notes]
             runs[name] = layout.dataset(arrays, np.full(count, 1 / count), named, {})
     return runs
 
 
-def _run(setting: _Setting, task: tuple[str, slice]) -> tuple[dict[str, Floats], dict[str, str]]:
+def _run(setting: _Setting, task: tuple[str, slice]) -> Chunk:
     (problem, layout, pools, observed), (name, span) = setting, task
     track = Track(problem, layout, observed[span])
     try:

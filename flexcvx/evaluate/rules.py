@@ -31,7 +31,7 @@ class _Greedy(LowerModel):
         if stage not in self._stages:
             program, layer = self.problem.programs[stage], self.problem.graph.layers[stage]
             self._stages[stage] = EvenSolver(program, program, self.pools[stage], layer.context)
-        features = self._features(stage, outcomes, values)
+        features = self.features(stage, outcomes, values)
         found = self._stages[stage].solve(states, features, outcomes, self.density)
         if np.any(found.status == Status.UNBOUNDED):
             raise UnboundedError(
@@ -40,11 +40,6 @@ class _Greedy(LowerModel):
             )
         found.status[found.status == Status.FAILED] = Status.INFEASIBLE  # `obstacles` checks it
         return found
-
-    def _features(self, stage: int, outcomes: Ints, values: Floats | None) -> Floats:
-        if values is None:
-            return self.problem.features[stage][outcomes]
-        return self.problem.programs[stage].features(values)
 
 
 class _Planner(_Greedy):
@@ -66,7 +61,7 @@ class _Planner(_Greedy):
             contexts, large = self.problem.graph.layers[stage].context, not is_batched(program)
             solver = PlanSolver(whole, self.pools[stage], contexts, conic=large, first=program)
             self._live = stage, solver
-        now = self._features(stage, outcomes, values)
+        now = self.features(stage, outcomes, values)
         features = np.hstack([now, self._futures[stage][outcomes], fixed])
         # Equal instances are solved once, and in an order that keeps the solver's start warm.
         _, first, which = np.unique(

@@ -50,7 +50,7 @@ class LevelSearch:
             else:
                 yield
         finally:
-            self._trials = trials = self._trials[~pool.excludes(self._trials, 1e-8)]
+            self._trials = trials = self._trials[~pool.excludes(self._trials)]
             pool.commitment = trials[pool.value(trials).argmin()] if len(trials) else None
 
     def _propose(self, lower: float) -> Floats:

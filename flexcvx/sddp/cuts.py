@@ -7,6 +7,8 @@ import numpy as np
 from flexcvx.checks import Floats
 from flexcvx.engines import Future
 
+_MARGIN = 1e-8  # by which a state must break a feasibility cut to be excluded
+
 
 class Cause(NamedTuple):
     """A constraint that takes part in an infeasibility, in the user's terms."""
@@ -72,10 +74,10 @@ class Pool(Future):
         rows = self.rows[self.rows[:, -2] > 0]
         return (-(states @ rows[:, :-2].T) - rows[:, -1]).max(axis=1, initial=-np.inf)
 
-    def excludes(self, states: Floats, margin: float) -> np.ndarray:
+    def excludes(self, states: Floats) -> np.ndarray:
         """Whether each state is a known dead end."""
         rows = self.rows[self.rows[:, -2] == 0]
-        return (states @ rows[:, :-2].T + rows[:, -1] < -margin).any(axis=1)
+        return (states @ rows[:, :-2].T + rows[:, -1] < -_MARGIN).any(axis=1)
 
     def add(self, points: Floats, values: Floats, slopes: Floats) -> Floats:
         """Add the cuts that raise the bound at their own point, and say by how much."""

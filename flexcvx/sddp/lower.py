@@ -96,7 +96,7 @@ class LowerModel:
             self._solvers[stage] = StageSolver(
                 program, self.pools[stage], contexts, batched=self._batched, tick=self.tick
             )
-        features = problem.features[stage][outcomes] if values is None else program.features(values)
+        features = self.features(stage, outcomes, values)
         found = self._solvers[stage].solve(states, features, outcomes, self.density)
         for row in np.flatnonzero(found.status > Status.INFEASIBLE):
             rows, context = np.array([row]), contexts[outcomes[[row]]]
@@ -118,11 +118,16 @@ class LowerModel:
                     raise self.stuck(stage, named)
                 found.status[row] = Status.INFEASIBLE
         pool = self.pools[stage][0]
-        if pool.commitment is not None and not pool.excludes(pool.commitment[None], 1e-8)[0]:
+        if pool.commitment is not None and not pool.excludes(pool.commitment[None])[0]:
             # `value` stays the lowest, since it is a bound.
             found.columns[:, program.outgoing] = pool.commitment
             found.future[:] = pool.value(pool.commitment[None])
         return found
+
+    def features(self, stage: int, outcomes: Ints, values: Floats | None) -> Floats:
+        if values is None:
+            return self.problem.features[stage][outcomes]
+        return self.problem.programs[stage].features(values)
 
     def describe(self, stage: int, outcome: int, values: Floats | None = None) -> str:
         graph = self.problem.graph
@@ -195,7 +200,7 @@ class LowerModel:
             state, context = states[level.parent[child]], int(contexts[level.parent[child]])
             pool = self.pools[stage - 1][context] if stage else None
             if learnt.get(context, 0) >= _DEAD_ENDS_AT_ONCE or (
-                pool and pool.excludes(state[None], 1e-8)[0]
+                pool and pool.excludes(state[None])[0]
             ):
                 continue
             learnt[context] = learnt.get(context, 0) + 1

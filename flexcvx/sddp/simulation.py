@@ -1,6 +1,6 @@
 """Simulating a policy in chunks, each on fresh solvers, so that workers cannot change results."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,8 @@ from flexcvx.sddp.feasibility import explain
 from flexcvx.sddp.lower import LowerModel, Pools, snapshot
 from flexcvx.sddp.passes import follow
 from flexcvx.sddp.tree_bound import EVALUATION_DENSITY
+
+Chunk = tuple[dict[str, Floats], dict[str, str]]  # some paths' arrays, and their warnings by cause
 
 
 class Runner(NamedTuple):
@@ -43,34 +45,54 @@ def locate(problem: Problem, observed: Floats) -> Ints:
     return outcomes
 
 
-def _simulate_chunk(
-    runner: Runner, chunk: tuple[Ints, Floats | None]
-) -> tuple[dict[str, Floats], dict[str, str]]:
-    (outcomes, observed), problem, layout = chunk, runner.problem, runner.layout
-    arrays = layout.empty(len(outcomes))
+class Recording:
+    """Results on `observed` (paths, stages, quantities), which may stop short of the horizon."""
+
+    def __init__(self, problem: Problem, layout: Layout, observed: Floats) -> None:
+        self._problem, self._layout, self._observed = problem, layout, observed
+        empty = layout.empty(len(observed))
+        self.arrays = {name: array[: observed.shape[1]] for name, array in empty.items()}
+        self.notes: dict[str, str] = {}
+
+    def record(self, stage: int, paths: Ints, found: Solutions) -> None:
+        place = stage - self._problem.lead
+        if 0 <= place < self._observed.shape[1]:
+            decisions = Decisions(found.columns, found.duals, found.slopes)
+            where = slice(None) if len(paths) == len(self._observed) else paths
+            read = self._layout.read(stage, decisions, self._observed[where, place], found.value)
+            for name, array in read.items():
+                self.arrays[name][place, where] = array
+            self.notes = self._layout.clashes(stage, found.columns) | self.notes
+
+
+def gathered(
+    layout: Layout, paths: int, spans: Iterable[slice], chunks: Iterator[Chunk]
+) -> tuple[dict[str, Floats], list[str]]:
+    """The arrays and warnings of all paths, from the next chunk for each span."""
+    arrays = layout.empty(paths)
     notes: dict[str, str] = {}
+    for span in spans:
+        part, noted = next(chunks)
+        for name, array in part.items():
+            arrays[name][:, span] = array
+        notes = noted | notes
+    return arrays, list(notes.values())
+
+
+def _simulate_chunk(runner: Runner, chunk: tuple[Ints, Floats | None]) -> Chunk:
+    (outcomes, observed), problem = chunk, runner.problem
     values = None if observed is None else [*[None] * problem.lead, *observed.swapaxes(0, 1)]
-
-    def record(stage: int, paths: Ints, found: Solutions) -> None:
-        if stage < problem.lead:
-            return
-        place = stage - problem.lead
-        own = problem.graph.layers[stage].values[outcomes[paths, stage]]
-        seen = own if observed is None else observed[paths, place]
-        decisions = Decisions(found.columns, found.duals, found.slopes)
-        where = slice(None) if len(paths) == len(outcomes) else paths
-        for name, array in layout.read(stage, decisions, seen, found.value).items():
-            arrays[name][place, where] = array
-        for pair, note in layout.clashes(stage, found.columns).items():
-            notes.setdefault(pair, note)
-
-    _, met = follow(runner.model(), outcomes, values=values, record=record)
+    if observed is None:
+        drawn = [layer.values[outcomes[:, t]] for t, layer in enumerate(problem.graph.layers)]
+        observed = np.stack(drawn[problem.lead :], axis=1)
+    recording = Recording(problem, runner.layout, observed)
+    _, met = follow(runner.model(), outcomes, values=values, record=recording.record)
     if met:
-        notes["dead end"] = (
+        recording.notes["dead end"] = (
             "the policy headed for a dead end that training had not found, and decided again to "
             f"avoid it: {explain(problem, met)}. Train for longer to learn it in advance"
         )
-    return arrays, notes
+    return recording.arrays, recording.notes
 
 
 def simulate(
@@ -80,11 +102,5 @@ def simulate(
     size = 2500 if all_batched(runner.problem) else 50
     spans = [slice(start, start + size) for start in range(0, len(outcomes), size)]
     chunks = [(outcomes[span], None if observed is None else observed[span]) for span in spans]
-    arrays = runner.layout.empty(len(outcomes))
-    notes: dict[str, str] = {}
     results = Crew(workers, runner).map(_simulate_chunk, chunks)
-    for (part, noted), span in zip(results, spans, strict=True):
-        for name, array in part.items():
-            arrays[name][:, span] = array
-        notes = noted | notes
-    return arrays, list(notes.values())
+    return gathered(runner.layout, len(outcomes), spans, results)

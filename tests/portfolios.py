@@ -2,13 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cache
-from pathlib import Path
 
 import cvxpy as cp
+from places import SCENARIOS
 
 import flexcvx as fx
 
-SCENARIOS = Path(__file__).parent.parent / "scenarios"
 MEASURES = [
     "expectation",
     "worst",

@@ -15,11 +15,11 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 from click.testing import CliRunner
+from places import ROOT
 
 import flexcvx as fx
 from flexcvx.cli import main
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^( *)```(\w+)\n(.*?)^\1```", re.M | re.S)
 COMMAND = re.compile(r"^(?:\$ )?(?:python3? -m )?flexcvx +(.*)", re.M)

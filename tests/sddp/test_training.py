@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 import scipy.signal
 import xarray as xr
-from portfolios import MEASURES, SCENARIOS, Pumps, balance, both_solvers, case, plant, unit, windy
+from places import SCENARIOS
+from portfolios import MEASURES, Pumps, balance, both_solvers, case, plant, unit, windy
 from pytest import approx
 
 import flexcvx as fx

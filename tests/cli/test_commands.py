@@ -14,11 +14,11 @@ import pandas as pd
 import pytest
 import xarray as xr
 from click.testing import CliRunner
+from places import ROOT
 
 import flexcvx as fx
 from flexcvx.cli import main
 
-ROOT = Path(__file__).parents[1]
 SCENARIOS = ROOT / "scenarios"
 OPTIMUM = 13  # of case.toml, whose paths cost 14 and 10, and weigh 3/4 and 1/4
 SHED = '[balance]\nshed_cost = 1\nspill_cost = 0\ndemand = { random = "x" }\n'

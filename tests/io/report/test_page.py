@@ -5,7 +5,7 @@ from xml.etree import ElementTree
 
 import pandas as pd
 import pytest
-import test_plot_cases as cases
+import result_kinds as cases
 
 import flexcvx as fx
 from flexcvx.io.report import figures, tables

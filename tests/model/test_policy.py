@@ -4,20 +4,19 @@ import dataclasses
 import json
 import zipfile
 from functools import cache
-from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from places import SAMPLES
 from portfolios import Electrolyser, balance, case, plant, unit, windy
 from pytest import approx
 
 import flexcvx as fx
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*both above zero")
-SAMPLES = Path(__file__).parent / "samples"
 
 
 @cache

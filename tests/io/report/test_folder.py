@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 import xarray as xr
+from places import SAMPLES
 
 import flexcvx as fx
 from flexcvx.io.report import check_directory, page, tables
@@ -105,7 +106,7 @@ def test_a_users_file_under_one_of_our_names_is_refused_and_kept(folder, write):
 
 
 def test_the_sample_manifest_names_the_files_to_replace(tmp_path):
-    shutil.copy(Path(__file__).parent / "samples" / "results-files-1.json", tmp_path / MANIFEST)
+    shutil.copy(SAMPLES / "results-files-1.json", tmp_path / MANIFEST)
     (tmp_path / "summary.csv").write_text("earlier")
     fx.write_results(tmp_path, NEW)
     assert not (tmp_path / "summary.csv").exists()

@@ -4,17 +4,16 @@ import codecs
 import dataclasses
 import json
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from places import SAMPLES, SCENARIOS
 
 import flexcvx as fx
 from flexcvx.io.case.reader import open_case
 
-SAMPLE = Path(__file__).parent / "samples/case-1.toml"
-SCENARIOS = Path(__file__).parents[1] / "scenarios"
+SAMPLE = SAMPLES / "case-1.toml"
 # With little wind, gas gives 1 at 4 and 1 at 10; with much, 1 at 10. The dearer weighs 3/4.
 SAMPLE_OPTIMUM = 0.75 * 14 + 0.25 * 10
 

@@ -1,15 +1,15 @@
 import re
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-import test_plot_cases as cases
+import result_kinds as cases
 import xarray as xr
+from places import SAMPLES
 
 import flexcvx as fx
 
-SAMPLE = Path(__file__).parent / "samples" / "results-1.nc"
+SAMPLE = SAMPLES / "results-1.nc"
 
 
 @pytest.fixture

@@ -1,15 +1,14 @@
 import dataclasses
 import gzip
 import json
-from pathlib import Path
 
 import cvxpy as cp
 import pytest
+from places import ROOT, SCENARIOS
 
 import flexcvx as fx
 
-SCENARIOS = Path(__file__).parents[1] / "scenarios"
-SCHEMA = Path(__file__).parents[2] / "shared" / "data" / "sof" / "sof-1.schema.json"
+SCHEMA = ROOT.parent / "shared" / "data" / "sof" / "sof-1.schema.json"
 WIND, PRICE = fx.Random("wind"), fx.Random("price")
 OUTCOMES = {"wind": [1, 5], "price": [3, 1]}
 

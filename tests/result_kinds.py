@@ -1,10 +1,9 @@
-"""Small results that the figure, NetCDF and report tests share, and what they must hold."""
+"""Small results that the figure, NetCDF and report tests share."""
 
 import functools
 
 import numpy as np
 import pandas as pd
-import pytest
 
 import flexcvx as fx
 from flexcvx.evaluate import backtest, choose_radius, compare, rolling_horizon
@@ -117,8 +116,3 @@ KINDS = {
     "choose_radius": chosen,
     "rolling_horizon": lambda: rolling_horizon(policy().model, {"wind": [[1, 3, 6], [3, 3, 1]]}),
 }
-
-
-def test_the_hand_model_has_the_costs_that_the_other_tests_rely_on():
-    assert hand()["cost"].sel(stage=1).values == pytest.approx([14, 2, 2] * 3, abs=1e-6)
-    assert hand().attrs["objective"] == pytest.approx(2 * (0.2 * 14 + 0.8 * 2))

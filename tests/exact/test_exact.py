@@ -4,11 +4,11 @@ import dataclasses
 import json
 import warnings
 from dataclasses import dataclass
-from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
 import pytest
+from places import SCENARIOS
 
 import flexcvx as fx
 from flexcvx.exact import solvers
@@ -19,7 +19,6 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::flexcvx.FlexcvxWarning"),
 ]
 
-SCENARIOS = Path(__file__).parents[1] / "scenarios"
 EXPECTED = json.loads((SCENARIOS / "expected.json").read_text())
 LARGE = ("expectation", "l2:radius=0.2", "kl:radius=0.2")
 WIND, CHANCE, DEMAND = np.array([0.3, 2.1, 4.4]), np.array([0.2, 0.5, 0.3]), [2.0, 3.1, 2.6]

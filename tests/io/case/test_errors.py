@@ -3,14 +3,13 @@
 import copy
 import re
 import tomllib
-from pathlib import Path
 
 import pytest
+from places import ROOT
 
 import flexcvx as fx
 from flexcvx.io.case import reader
 
-ROOT = Path(__file__).parents[1]
 SAMPLE = (ROOT / "tests/samples/case-1.toml").read_text(encoding="utf-8")
 CAPACITY, RISK = "capacity = 3.0", 'kind = "ecvar"\ntail = 0.5\ntail_weight = 0.5'
 VALUES, TOP = "values.wind = [[1.0, 3.0], [0.0]]", "step_hours = 1.0"

@@ -11,12 +11,11 @@ import pytest
 import xarray as xr
 from click.testing import CliRunner
 from matplotlib.image import imread
+from places import ROOT
 
 import flexcvx as fx
 from studies.__main__ import main
 from studies.paper import design, findings, whole_day
-
-ROOT = Path(__file__).parents[1]
 
 
 @pytest.fixture(scope="module")

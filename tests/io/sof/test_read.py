@@ -2,11 +2,11 @@ import gzip
 import json
 import math
 import pickle
-from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
 import pytest
+from places import ROOT
 from sof_documents import (
     at_least,
     at_most,
@@ -23,7 +23,7 @@ from sof_documents import (
 
 import flexcvx as fx
 
-SHARED = Path(__file__).parents[2] / "shared" / "data" / "sof"
+SHARED = ROOT.parent / "shared" / "data" / "sof"
 
 
 @pytest.fixture

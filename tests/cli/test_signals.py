@@ -7,13 +7,13 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager
-from pathlib import Path
 
 import pytest
+from places import SCENARIOS
 
 import flexcvx as fx
 
-CASE = Path(__file__).parents[1] / "scenarios/tight-day.toml"
+CASE = SCENARIOS / "tight-day.toml"
 ABOVE_THE_OPTIMUM = 12.6677
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")

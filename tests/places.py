@@ -1,0 +1,7 @@
+"""Where the tests find their files."""
+
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+SCENARIOS = ROOT / "scenarios"
+SAMPLES = ROOT / "tests" / "samples"

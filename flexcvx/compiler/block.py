@@ -24,6 +24,7 @@ class Block:
     declaration: Declaration
     data: tuple[cp.Expression, ...]
     columns: dict[int, Ints]  # by the id of each declared variable; those that CVXPY added follow
+    helpers: dict[int, Ints]  # among the added columns, by the id of each plain CVXPY variable
     added_lower: Floats  # of the added columns
     row: Ints
     column: Ints
@@ -107,6 +108,13 @@ def _compile(field: str, declaration: Declaration, *, with_penalties: bool) -> B
     added = np.setdiff1d(np.flatnonzero(place < 0), _span(form, anchor))
     place[added] = used + np.arange(len(added))
 
+    helpers = {
+        variable.id: place[_span(form, variable)]
+        for term in declaration.terms()
+        for variable in term.variables()
+        if variable.id not in columns and variable.id in form.var_id_to_col
+    }
+
     data = [(p, node) for p, node in rewriter.data if p.id in form.param_id_to_col]
     order = [form.param_id_to_col[p.id] + np.arange(p.size) for p, _ in data]
     order.append(np.array([form.param_id_to_col[-1]]))
@@ -134,6 +142,7 @@ def _compile(field: str, declaration: Declaration, *, with_penalties: bool) -> B
         declaration=declaration,
         data=tuple(node for _, node in data),
         columns=columns,
+        helpers=helpers,
         added_lower=added_lower,
         row=(cells % height).astype(np.intp),
         column=place[cells // height],

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ import pandas as pd
 from flexcvx import checks
 from flexcvx.compiler import Part, Problem, compile_problem, declare
 from flexcvx.errors import FlexcvxWarning, InputError
+from flexcvx.model.portfolio import Portfolio
 from flexcvx.profiles import Horizon
 from flexcvx.risk import per_stage
 from flexcvx.stage import Unit
@@ -17,15 +18,12 @@ from flexcvx.uncertainty import Independent, Uncertainty
 from flexcvx.uncertainty.processes import Certain
 from flexcvx.units import Balance, Buses, Grid, Line, Terminal
 
-if TYPE_CHECKING:
-    from flexcvx.model.model import Model
-
 MAX_STAGES = 10_000
 MAX_MEMBER_STAGES = 10_000_000
 _RESERVED = ("balance", "lines", "terminal", "outcome")
 
 
-def compose(model: "Model") -> tuple[Horizon, tuple[Part, ...], Problem]:
+def compose(model: Portfolio) -> tuple[Horizon, tuple[Part, ...], Problem]:
     stages = checks.count("stages", model.stages, high=MAX_STAGES)
     hours = checks.positive("step_hours", model.step_hours, high=1e6)
     discount = checks.positive("discount", model.discount, high=1)
@@ -61,7 +59,7 @@ def compose(model: "Model") -> tuple[Horizon, tuple[Part, ...], Problem]:
     return horizon, tuple(parts), problem
 
 
-def _all_units(model: "Model") -> dict[str, Unit]:
+def _all_units(model: Portfolio) -> dict[str, Unit]:
     """The user's units in name order, so that no result depends on the order given."""
     units = _named("units", model.units, Unit, "a Unit, such as Storage(...)")
     for name in units:

@@ -1,8 +1,8 @@
 """The user's entry: a portfolio, and the ways to solve it."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from flexcvx.model.composition import compose
 from flexcvx.model.display import as_html, as_text
 from flexcvx.model.observations import named_state
 from flexcvx.model.policy import Policy
+from flexcvx.model.portfolio import Portfolio, Risk
 from flexcvx.parallel import Workers, one_thread
 from flexcvx.profiles import Horizon
 from flexcvx.results import Layout, tree_dataset
@@ -25,12 +26,6 @@ from flexcvx.risk import Expectation, RiskMeasure, per_stage
 from flexcvx.sddp.lower import LowerModel, new_pools
 from flexcvx.sddp.progress import Progress, Training
 from flexcvx.sddp.tree_bound import solve_tree
-from flexcvx.stage import Unit
-from flexcvx.uncertainty import Uncertainty
-from flexcvx.units import Balance, Line
-from flexcvx.units.terminal import TerminalCost
-
-Risk = RiskMeasure | str | Sequence[RiskMeasure | str]
 
 MAX_NODES = 100_000
 MAX_TREE_VARIABLES = 3_000_000
@@ -38,7 +33,7 @@ _FALLBACK_TOLERANCE = 5e-8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Model:
+class Model(Portfolio):
     """A portfolio of named units over `stages` steps of `step_hours`.
 
     Give one `balance`, or `buses` with a balance each and `lines` between them. `risk` is the
@@ -48,20 +43,6 @@ class Model:
 
     A model is checked and compiled when it is made. `dataclasses.replace` makes a variant.
     """
-
-    units: Mapping[str, Unit]
-    _: KW_ONLY
-    stages: int
-    balance: Balance | None = None
-    uncertainty: Uncertainty | None = None
-    risk: Risk | None = None
-    step_hours: float = 1.0
-    start: Any = None
-    buses: Mapping[str, Balance] | None = None
-    lines: Mapping[str, Line] | None = None
-    discount: float = 1.0
-    terminal: TerminalCost | None = None
-    initial: Mapping[str, Any] | None = None
 
     _horizon: Horizon = field(init=False)
     _parts: tuple[Part, ...] = field(init=False)

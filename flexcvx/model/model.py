@@ -49,9 +49,9 @@ class Model(Portfolio):
     _problem: Problem = field(init=False)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         for name, value in zip(("_horizon", "_parts", "_problem"), compose(self), strict=True):
             object.__setattr__(self, name, value)
-        object.__setattr__(self, "units", dict(self.units))
 
     @property
     def tree_size(self) -> float:

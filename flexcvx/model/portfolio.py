@@ -30,3 +30,7 @@ class Portfolio:
     discount: float = 1.0
     terminal: TerminalCost | None = None
     initial: Mapping[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.units, Mapping):
+            object.__setattr__(self, "units", dict(self.units))

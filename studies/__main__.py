@@ -5,10 +5,10 @@ from typing import Any
 import click
 
 import flexcvx as fx
-from studies import robustness
 from studies.benchmark.command import benchmark
 from studies.first_policy import first_policy
 from studies.paper import paper
+from studies.robustness.command import robustness
 from studies.wind.command import wind
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -34,18 +34,10 @@ def main() -> None:
     """Seeded experiments and benchmarks."""
 
 
-@main.command(
-    "robustness", add_help_option=False, context_settings={"ignore_unknown_options": True}
-)
-@click.argument("arguments", nargs=-1, type=click.UNPROCESSED)
-def _robustness(arguments: tuple[str, ...]) -> None:
-    """Check the two solvers against each other on random models."""
-    raise SystemExit(robustness.main(list(arguments)))
-
-
 main.add_command(benchmark)
 main.add_command(first_policy)
 main.add_command(paper)
+main.add_command(robustness)
 main.add_command(wind)
 
 if __name__ == "__main__":

@@ -1,0 +1,3 @@
+from studies.robustness.command import robustness
+
+robustness(prog_name="python -m studies.robustness")

@@ -15,6 +15,7 @@ import xarray as xr
 from flexcvx.errors import InputError
 from flexcvx.files import PathLike, check_writable, replacing
 from flexcvx.results.dataset import RESULTS_FORMAT
+from flexcvx.timezones import readable_name
 
 _VERSION = "flexcvx_format"
 _NAMES = "flexcvx_names"  # JSON: the true name behind each one that NetCDF forbids
@@ -95,6 +96,8 @@ def _read(path: PathLike, file: BinaryIO) -> xr.Dataset:
             results = stored.load().drop_encoding()
         names = json.loads(results.attrs.pop(_NAMES, "{}"))
         results.attrs = _unpacked(results.attrs)
+        if isinstance(results.attrs.get("timezone"), str):
+            results.attrs["timezone"] = readable_name(results.attrs["timezone"])
         for variable in results.variables.values():
             variable.attrs = _unpacked(variable.attrs)
         return results.rename(

@@ -16,6 +16,7 @@ from flexcvx.errors import FlexcvxWarning
 from flexcvx.profiles import Horizon
 from flexcvx.results.solution import Decisions, TreeSolution, nested_values
 from flexcvx.risk import RiskMeasure
+from flexcvx.timezones import zone_name
 
 RESULTS_FORMAT = 1
 _BOTH_POSITIVE = 1e-4  # of a control's typical size
@@ -119,7 +120,7 @@ class Layout:
         if horizon.times is not None:
             times = horizon.times
             if times.tz is not None:  # NetCDF holds no time zone
-                attrs["timezone"], times = str(times.tz), times.tz_convert(None)
+                attrs["timezone"], times = zone_name(times.tz, times), times.tz_convert(None)
             coords["time"] = ("stage", times.as_unit("ns").to_numpy())
         notes = list(notes)
         for note in notes:

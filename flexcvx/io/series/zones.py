@@ -11,13 +11,9 @@ from flexcvx import checks
 from flexcvx.errors import InputError
 from flexcvx.io.series.notices import warn
 from flexcvx.io.series.table import Table
+from flexcvx.timezones import OFFSETS
 
 _REGIONS = {"WE": "Europe/Lisbon", "CE": "Europe/Brussels", "EE": "Europe/Helsinki"}
-_OFFSETS = {
-    **{"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2},
-    **{"EET": 2, "EEST": 3, "EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6},
-    **{"PST": -8, "PDT": -7, "JST": 9, "AEST": 10, "AEDT": 11},
-}
 _LABEL = re.compile(
     r"(?i:(?<![a-z])(?:UTC|GMT)(?: ?[-+]\d\d?(?::?\d\d)?)?(?![a-z]))|UTC(?![a-z])"
     r"|(?<![A-Z])[WCE]ES?T(?![A-Z])|(?:Europe|America|Asia|Africa|Australia|Pacific)/\w+"
@@ -40,8 +36,8 @@ def named_zone(name: str) -> dt.tzinfo:
 
 
 def _fixed_zone(label: str) -> dt.timezone | None:
-    if label in _OFFSETS:
-        return dt.timezone(dt.timedelta(hours=_OFFSETS[label]))
+    if label in OFFSETS:
+        return dt.timezone(dt.timedelta(hours=OFFSETS[label]))
     match = re.fullmatch(r"(?:UTC|GMT)? ?([-+])([01]?\d)(?::?([0-5]\d))?", label)
     if not match:
         return None
@@ -93,7 +89,7 @@ def zones_beside(table: Table) -> tuple[list[str], dt.tzinfo | None] | None:
 
 def warn_of_other_zone(table: Table, name: str, wall: pd.DatetimeIndex, zone: dt.tzinfo) -> None:
     """A heading's EST or PST may or may not include summer time, so the user's zone decides."""
-    labels = [word for word in re.findall("[A-Z]+", name) if word in _OFFSETS and len(word) > 1]
+    labels = [word for word in re.findall("[A-Z]+", name) if word in OFFSETS and len(word) > 1]
     if len(labels) == 1:
         theirs, ours = wall.tz_localize(_fixed_zone(labels[0])), localize(wall, zone)
         if ((theirs != ours) & ours.notna()).any():

@@ -3,6 +3,7 @@
 import warnings
 from collections import defaultdict
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -11,7 +12,7 @@ import scipy.sparse as sp
 from flexcvx.checks import Floats, Ints
 from flexcvx.compiler.expressions import Rewriter
 from flexcvx.compiler.program import Cone, Penalties, Tag
-from flexcvx.declaration import Declaration
+from flexcvx.declaration import Declaration, Declared
 from flexcvx.errors import InputError
 
 EQUALITY, INEQUALITY, CONIC, REPORTED = range(4)
@@ -43,6 +44,21 @@ class Block:
     @property
     def width(self) -> int:
         return sum(map(len, self.columns.values())) + len(self.added_lower)
+
+
+class Part(NamedTuple):
+    """A unit in a model, with a block for each stage in which it takes part."""
+
+    name: str
+    field: str  # what errors call it
+    prefix: str  # of its variables' names in results
+    blocks: tuple[Block | None, ...]
+
+    @property
+    def states(self) -> dict[str, Declared]:
+        first = self.blocks[0]
+        declared = first.declaration.variables.values() if first else ()
+        return {self.prefix + v.name: v for v in declared if v.role == "state"}
 
 
 def compile_block(field: str, declaration: Declaration) -> Block:

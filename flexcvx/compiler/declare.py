@@ -3,31 +3,15 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
-from flexcvx.compiler.block import Block, compile_block
+from flexcvx.compiler.block import Block, Part, compile_block
 from flexcvx.compiler.convexity import check_convex
 from flexcvx.compiler.fingerprint import probe
-from flexcvx.declaration import Declaration, Declared, NeedsNumbers
+from flexcvx.declaration import Declaration, NeedsNumbers
 from flexcvx.errors import FlexcvxError, InputError, NotConvexError
 from flexcvx.profiles import Horizon
 from flexcvx.stage import Stage, Unit
 from flexcvx.uncertainty import Graph
-
-
-class Part(NamedTuple):
-    """A unit in a model, with a block for each stage in which it takes part."""
-
-    name: str
-    field: str  # what errors call it
-    prefix: str  # of its variables' names in results
-    blocks: tuple[Block | None, ...]
-
-    @property
-    def states(self) -> dict[str, Declared]:
-        first = self.blocks[0]
-        declared = first.declaration.variables.values() if first else ()
-        return {self.prefix + v.name: v for v in declared if v.role == "state"}
 
 
 def declare(

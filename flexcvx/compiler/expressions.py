@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.elementwise.elementwise import Elementwise as Elementwise
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.expressions.leaf import Leaf
 

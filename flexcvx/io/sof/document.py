@@ -1,5 +1,6 @@
 """A file's JSON, and values in it that know their own place for error messages."""
 
+import bz2
 import gzip
 import json
 import math
@@ -13,7 +14,10 @@ from flexcvx import checks
 from flexcvx.errors import InputError
 from flexcvx.files import PathLike
 
-_GZIP = b"\x1f\x8b"
+_PACKINGS: dict[bytes, tuple[str, Any]] = {
+    b"\x1f\x8b": ("gzip", gzip.open),
+    b"BZ": ("bzip2", bz2.open),
+}
 _CHUNK = 2**20
 _REQUIRED = object()
 
@@ -110,10 +114,11 @@ def load(path: PathLike, max_bytes: int) -> Item:
 
 
 def _content(path: Path, max_bytes: int) -> bytearray:
-    content = bytearray()
+    content, packing = bytearray(), ""
     try:
         with path.open("rb") as raw:
-            stream = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == _GZIP else raw
+            packing, unpack = _PACKINGS.get(raw.peek(2)[:2], ("", None))
+            stream = unpack(raw) if unpack else raw
             while chunk := stream.read(_CHUNK):
                 content += chunk
                 if len(content) > max_bytes:
@@ -121,10 +126,10 @@ def _content(path: Path, max_bytes: int) -> bytearray:
                         f"unpacks to more than the limit of {max_bytes:,} bytes; if it is meant "
                         "to be so large, raise max_bytes in read_sof"
                     )
-    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-        raise InputError(f"is a damaged gzip file ({error}); copy or compress it again") from None
-    except OSError as error:
-        raise InputError(f"cannot be read ({error.strerror or error}); check the path") from None
+    except (OSError, EOFError, zlib.error) as error:
+        if reason := getattr(error, "strerror", None):
+            raise InputError(f"cannot be read ({reason}); check the path") from None
+        raise InputError(f"is a damaged {packing} file ({error}); copy or pack it again") from None
     return content
 
 

@@ -138,6 +138,7 @@ def _inside(kind: Kind) -> list[Row]:
         INEQUALITIES.name: [1.0],
         "SecondOrderCone": [1.0] + [0.0] * rest,
         "NormOneCone": [1.0] + [0.0] * rest,
+        "NormCone": [1.0] + [0.0] * rest,
         "GeometricMeanCone": [0.0] + [1.0] * rest,
         "RelativeEntropyCone": [1.0] * kind.size,
         "ExponentialCone": [0.0, 1.0, math.e],

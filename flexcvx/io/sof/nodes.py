@@ -54,7 +54,7 @@ def read_realizations(node: Item, random: Collection[str]) -> list[tuple[float, 
     chances = checks.distribution(item.field, [g.get("probability").probability() for g in given])
     found = []
     for chance, entry in zip(chances, given, strict=True):
-        support = entry.get("support")
+        support = entry.get("support", {})
         for name in support.members():
             if name not in random:
                 raise checks.unknown(support.field, "random variable", name, random)

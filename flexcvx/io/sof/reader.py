@@ -40,7 +40,7 @@ class SofCase:
 
 
 def read_sof(path: PathLike, *, max_bytes: int = MAX_BYTES) -> SofCase:
-    """Read a version 1 `.sof.json` or `.sof.json.gz` file that unpacks to at most `max_bytes`.
+    """Read a version 1 `.sof.json` file, plain or packed, of at most `max_bytes` when unpacked.
 
     Its subproblems must be continuous and convex, and its graph must have no cycle.
     """
@@ -53,8 +53,10 @@ def read_sof(path: PathLike, *, max_bytes: int = MAX_BYTES) -> SofCase:
 
 def _case(file: Item) -> SofCase:
     file.check_version("StochOptFormat")
-    file.only("version", "root", "nodes", "subproblems", *_DESCRIPTIVE)
-    root = file.get("root").only("state_variables", "successors")
+    root = file.get("root").only("name", "state_variables", "successors")
+    by_sddp_jl = "name" in root.value  # the format itself gives the root no name
+    if not by_sddp_jl:  # which stores any keyword that its user gives
+        file.only("version", "root", "nodes", "subproblems", *_DESCRIPTIVE)
     initial = {name: item.number() for name, item in root.get("state_variables").members().items()}
     given, listed = file.get("subproblems").members(), file.get("nodes").members()
     position = {name: i for i, name in enumerate(given)}
@@ -64,7 +66,7 @@ def _case(file: Item) -> SofCase:
         item.only("subproblem", "realizations", "successors")
         used = item.get("subproblem").one_of("subproblem", given)
         if position[used] not in subproblems:
-            subproblems[position[used]] = read_subproblem(given[used], initial)
+            subproblems[position[used]] = read_subproblem(given[used], initial, by_sddp_jl)
         nodes[name] = Node(
             position[used],
             read_successors(item.get("successors", {}), listed),

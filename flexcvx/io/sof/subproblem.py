@@ -1,7 +1,7 @@
 """One subproblem of a file, as bounds and as rows sorted by the cone that they lie in."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -40,6 +40,7 @@ _CONES = {
     "RotatedSecondOrderCone": (2, math.inf),
     "NormOneCone": (2, math.inf),
     "NormInfinityCone": (2, math.inf),
+    "NormCone": (2, math.inf),
     "GeometricMeanCone": (2, math.inf),
     "RelativeEntropyCone": (3, math.inf),
     "ExponentialCone": (3, 3),
@@ -76,12 +77,15 @@ class Subproblem:
         self.rows[EQUALITIES].append({(("out", state), ()): 1.0, term: -1.0})
 
 
-def read_subproblem(item: Item, states: Collection[str]) -> Subproblem:
+def read_subproblem(item: Item, states: Collection[str], by_sddp_jl: bool) -> Subproblem:
     item.only("state_variables", "random_variables", "subproblem")
     body = item.get("subproblem")
     body.check_version("MathOptFormat")
     made = _variables(item, states)
     constraints = list(body.get("constraints").entries())
+    if by_sddp_jl:
+        _refuse_shared_names(item.get("random_variables", []))
+        constraints = [c for c in constraints if not _fixes_incoming_state(c, made.terms)]
     scope = Scope(made.terms, _parameters(constraints, made.terms))
     objective = body.get("objective")
     made.sense = objective.get("sense").one_of("sense", ("min", "max", "feasibility"))
@@ -97,6 +101,26 @@ def read_subproblem(item: Item, states: Collection[str]) -> Subproblem:
             constraint = constraint._replace(place=f"{constraint.place} ({name:.60})")
         _constrain(made, scope, constraint)
     return made
+
+
+def _refuse_shared_names(random: Item) -> None:
+    """SDDP.jl names a random variable after what it changes, which may have no name."""
+    for name, count in Counter(entry.text() for entry in random.entries()).items():
+        if count > 1:
+            raise random.error(
+                f"{name!r:.60} stands for {count} quantities, and the file holds the values of "
+                "only one; in Julia, name each constraint and variable that parameterize changes, "
+                "and write the file again"
+            )
+
+
+def _fixes_incoming_state(constraint: Item, terms: Mapping[str, Term]) -> bool:
+    """A model that SDDP.jl has solved or simulated still has its last incoming states fixed."""
+    function, where = constraint.get("function"), constraint.get("set")
+    if (function.get("type").value, where.get("type").value) != ("Variable", "EqualTo"):
+        return False
+    column, _ = terms[function.get("name").one_of("variable", terms)]
+    return column is not None and column[0] == "in"
 
 
 def _variables(item: Item, states: Collection[str]) -> Subproblem:
@@ -167,7 +191,8 @@ def _constrain(made: Subproblem, scope: Scope, item: Item) -> None:
 
 def _limits(where: Item, size: int) -> list[tuple[float, float]]:
     def limit(item: Item, sign: int) -> float:
-        value = item.number(infinite=True)
+        # Julia writes an infinite number as null.
+        value = sign * math.inf if item.value is None else item.number(infinite=True)
         return sign * math.inf if sign * value >= _UNLIMITED else item.number()
 
     match kind := where.get("type").text():
@@ -236,7 +261,11 @@ def _cone(made: Subproblem, where: Item, rows: list[Row]) -> None:
             made.rows[INEQUALITIES] += rows
         case "RotatedSecondOrderCone":
             _rotated(made, rows)
-        case "NormInfinityCone":
+        case "NormCone" if where.get("p").value not in (None, math.inf):
+            if (p := where.get("p").number()) < 1:
+                raise where.get("p").error(f"is {p:g}; give at least 1")
+            made.rows[Kind(kind, len(rows), p)] += rows
+        case "NormInfinityCone" | "NormCone":
             sides = ((sign, row) for row in rows[1:] for sign in (1, -1))
             made.rows[INEQUALITIES] += [combined((1, rows[0]), side) for side in sides]
         case "GeometricMeanCone" if len(rows) == 2:

@@ -101,6 +101,8 @@ def _constraints(kind: Kind, rows: cp.Expression) -> list[cp.Constraint]:
             return [cp.SOC(first, rest, axis=0)]
         case "NormOneCone":
             return [cp.sum(cp.abs(rest), axis=0) <= first]
+        case "NormCone":
+            return [cp.pnorm(rest[:, i], kind.exponent) <= first[i] for i in range(first.size)]
         case "GeometricMeanCone":
             return [cp.geo_mean(rest[:, i]) >= first[i] for i in range(first.size)]
         case "RelativeEntropyCone":

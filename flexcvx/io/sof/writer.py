@@ -1,5 +1,6 @@
 """Writing a model as a StochOptFormat file."""
 
+import bz2
 import gzip
 import json
 import os
@@ -20,7 +21,7 @@ from flexcvx.uncertainty import Layer
 
 
 def write_sof(model: Model, path: PathLike) -> None:
-    """Write a model as a version 1 StochOptFormat file, compressed if `path` ends in `.gz`.
+    """Write a model as a version 1 StochOptFormat file, packed if `path` ends in .gz or .bz2.
 
     The file is in the model's units, with the discount folded into its costs. The format has no
     place for a risk measure.
@@ -33,6 +34,8 @@ def write_sof(model: Model, path: PathLike) -> None:
     content = (_as_text(_document(model), depth=2) + "\n").encode()
     if os.fspath(path).lower().endswith(".gz"):
         content = gzip.compress(content, compresslevel=6, mtime=0)
+    elif os.fspath(path).lower().endswith(".bz2"):
+        content = bz2.compress(content)
     with files.replacing(path) as draft:
         draft.write_bytes(content)
 
@@ -78,7 +81,6 @@ def _document(model: Model) -> dict[str, Any]:
         "root": root,
         "nodes": nodes,
         "subproblems": subproblems,
-        "validation_scenarios": [],  # optional in the format, but SDDP.jl's reader looks it up
     }
 
 

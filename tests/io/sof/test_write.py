@@ -1,3 +1,4 @@
+import bz2
 import dataclasses
 import gzip
 import json
@@ -143,6 +144,17 @@ def test_each_random_cost_is_one_product_as_sddp_jl_needs(tmp_path):
     [product] = objective["quadratic_terms"]
     assert product["variable_1"] == "price"
     assert product["variable_2"] not in [term["variable"] for term in objective["affine_terms"]]
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_sddp_jl_can_fix_what_it_fixes_and_finds_no_empty_scenarios(name, tmp_path):
+    fx.write_sof(MODELS[name](), tmp_path / "case.sof.json.bz2")
+    file = json.loads(bz2.decompress((tmp_path / "case.sof.json.bz2").read_bytes()))
+    assert set(file) == {"version", "description", "root", "nodes", "subproblems"}
+    for given in file["subproblems"].values():
+        fixed = {*given["random_variables"], *(s["in"] for s in given["state_variables"].values())}
+        bounded = {c["function"].get("name") for c in given["subproblem"]["constraints"]}
+        assert not fixed & bounded  # JuMP refuses to fix a variable that has a bound
 
 
 def test_names_that_clash_stay_apart(tmp_path):

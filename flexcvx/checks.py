@@ -23,6 +23,8 @@ def floats(field: str, value: Any, *, infinite: bool = False, huge: float = HUGE
     try:
         raw = np.asarray(value)
     except ValueError:
+        if len({np.iterable(row) for row in value}) > 1:
+            raise InputError(f"{field}: mixes numbers and lists; give all in one form") from None
         raise InputError(f"{field}: the rows differ in length; give them the same length") from None
     numeric = raw.dtype.kind in "iuf" or (
         raw.dtype.kind == "O" and all(isinstance(item, numbers.Real) for item in raw.flat)

@@ -35,9 +35,6 @@ class Input(cp.Parameter):
             return self.offset[stage]
         return self.offset[stage] + self.scale[stage] * outcome[self.quantity]
 
-    def __bool__(self) -> bool:
-        raise TypeError(f"{self.name()} has no single value to test")
-
 
 @dataclass(frozen=True, eq=False)
 class Declared:
@@ -64,6 +61,7 @@ class Declaration:
     inputs: list[Input] = field(default_factory=list)
     members: pd.Index | None = None
     needs_numbers: bool = False
+    tells_types: bool = False  # the code that made it might tell a parameter from a number
 
     def terms(self) -> list[cp.Expression | cp.Constraint]:
         return [term for _, term in (*self.constraints, *self.costs, *self.injections)]

@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, get_args
+from functools import singledispatch
+from typing import Any, get_args
 
 import cvxpy as cp
 import numpy as np
@@ -28,20 +29,19 @@ class Unit(ABC):
 
     bus: str | None = None
     members: Labels | None = None
-    _branches_on_values: ClassVar[bool] = True  # or might, for all that is known of its code
 
     @abstractmethod
     def build(self, stage: "Stage") -> None:
         """Declare the unit's variables, constraints and costs. It may be called many times."""
 
     def _members(self, field: str) -> pd.Index | None:
-        return None if self.members is None else terms.labels(f"{field}.members", self.members)
+        return fleet(self, field)
 
-    def _check(self, field: str, horizon: Horizon) -> None:  # noqa: B027
-        """Refuse values that do not fit this horizon."""
 
-    def _check_feasible(self, field: str, horizon: Horizon) -> None:  # noqa: B027
-        """Refuse a requirement that cannot be met from the unit's own initial state."""
+@singledispatch
+def fleet(unit: Unit, field: str) -> pd.Index | None:
+    """A unit's members, if it is a fleet."""
+    return None if unit.members is None else terms.labels(f"{field}.members", unit.members)
 
 
 class Stage:
@@ -59,7 +59,7 @@ class Stage:
         # a random profile that keeps one sign tells CVXPY so.
         self._field, self._unit, self._horizon = field, unit, horizon
         self._index, self._outcomes = index, outcomes
-        self._record = Declaration(members=unit._members(field))
+        self._record = Declaration(members=fleet(unit, field))
 
     @property
     def hours(self) -> float:
@@ -198,12 +198,6 @@ class Stage:
             raise InputError(f"{self._field}: warn_if_both() takes two controls of one size")
         self._record.opposed.append((names[id(first)], names[id(second)]))
 
-    def _link(self, name: str, size: int | None) -> cp.Variable:
-        variable = cp.Variable(() if size is None else size, name=name)
-        free = np.array(np.inf)
-        self._record.variables[name] = Declared(name, "link", variable, -free, free)
-        return variable
-
     def _declare(
         self,
         name: str,
@@ -265,4 +259,31 @@ class Stage:
 
     def _name_of(self, value: Any) -> str:
         names = (name for name, own in vars(self._unit).items() if own is value)
-        return f"{self._field}.{next(names, 'profile')}"
+        inline = "profile"
+        if isinstance(value, Random):
+            parts = np.asarray(profiles.raw(value.scale)), np.asarray(profiles.raw(value.offset))
+            plain = np.all(parts[0] == 1) and not parts[1].any()
+            inline = value.name if plain else f"Random({value.name!r}, ...)"
+        return f"{self._field}.{next(names, inline)}"
+
+
+class Recorder(Stage):
+    """A stage as the compiler and the model's own units see it."""
+
+    @property
+    def declaration(self) -> Declaration:
+        return self._record
+
+    def scalar_at(self, field: str, profile: Profile) -> Any:
+        """The value of a field of a bus or a line, which errors call by its own name."""
+        value = self._at(field, profile)
+        if getattr(value, "ndim", 0):
+            raise InputError(f"{field}: give one number, or one value per stage")
+        return value
+
+    def link(self, name: str, size: int | None) -> cp.Variable:
+        """A variable that stands for the end value of another unit's state."""
+        variable = cp.Variable(() if size is None else size, name=name)
+        free = np.array(np.inf)
+        self._record.variables[name] = Declared(name, "link", variable, -free, free)
+        return variable

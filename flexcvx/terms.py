@@ -14,13 +14,32 @@ from flexcvx.errors import InputError
 Labels: TypeAlias = int | Sequence[Any] | pd.Index
 
 
+def rebuilt(node: Any, args: list[Any]) -> Any:
+    """An expression or a constraint with other arguments."""
+    if all(new is old for new, old in zip(args, node.args, strict=True)):
+        return node
+    copy = node.copy(args)
+    if isinstance(node, cp.Expression) and copy.shape != node.shape:  # some forget keepdims
+        return cp.reshape(copy, node.shape, order="F")
+    return copy
+
+
 def frozen(field: str, term: Any) -> Any:
     """`term` with the user's parameters at their present values: a model never changes."""
-    own = [parameter for parameter in term.parameters() if not isinstance(parameter, Input)]
-    for parameter in own:
-        if parameter.value is None:
-            raise InputError(f"{field}: the parameter {parameter.name()} has no value; set it")
-    return term.tree_copy({id(p): cp.Constant(p.value) for p in own}) if own else term
+    if all(isinstance(parameter, Input) for parameter in term.parameters()):
+        return term
+    if isinstance(term, cp.Parameter):
+        if term.value is None:
+            raise InputError(f"{field}: the parameter {term.name()} has no value; set it")
+        return cp.Constant(term.value)
+    if not term.args or not all(isinstance(arg, cp.Expression) for arg in term.args):
+        own = (p for p in term.parameters() if not isinstance(p, Input))
+        return term.tree_copy({id(parameter): frozen(field, parameter) for parameter in own})
+    args, data = [frozen(field, arg) for arg in term.args], term.get_data() or ()
+    if any(isinstance(item, cp.Expression) for item in data):  # such as an exponent
+        data = [frozen(field, item) if isinstance(item, cp.Expression) else item for item in data]
+        return type(term)(*args, *data)
+    return rebuilt(term, args)
 
 
 def expression(field: str, method: str, value: Any) -> cp.Expression:

@@ -1,8 +1,8 @@
 """One unit's declaration as conic data. The only reader of CVXPY's canonical form."""
 
-import warnings
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -11,8 +11,9 @@ import scipy.sparse as sp
 
 from flexcvx.checks import Floats, Ints
 from flexcvx.compiler.expressions import Rewriter
+from flexcvx.compiler.internals import canonical, changed
 from flexcvx.compiler.program import Cone, Penalties, Tag
-from flexcvx.declaration import Declaration, Declared
+from flexcvx.declaration import Declaration, Declared, Input
 from flexcvx.errors import InputError
 
 EQUALITY, INEQUALITY, CONIC, REPORTED = range(4)
@@ -67,6 +68,30 @@ def compile_block(field: str, declaration: Declaration) -> Block:
     if np.isin(block.penalties.value, in_rows).any():
         return _compile(field, declaration, with_penalties=False)
     return block
+
+
+@cache
+def check_cvxpy() -> None:
+    """Compile a tiny unit, once in a process, and compare its rows with the known ones."""
+    x, price, free = cp.Variable(2), Input(), np.array(np.inf)
+    cones = [cp.SOC(x[0] + 6, 7 * x[1:]), cp.ExpCone(8 * x[0], 9 * x[1], price)]
+    declaration = Declaration(
+        {"x": Declared("x", "after_outcome", x, -free, free)},
+        [(None, limit) for limit in (x[0] == 2 * x[1] + 3, price * x[1] <= 4, *cones)],
+        [(None, 5 * x[0])],
+    )
+    # A row's kind, its two coefficients and its constant, at a price of 10.
+    known = [[0, -1, 2, 3], [1, 0, -10, 4], [3, 5, 0, 0], [2, 1, 0, 6], [2, 0, 7, 0]]
+    known += [[2, 8, 0, 0], [2, 0, 9, 0], [2, 0, 0, 10]]
+    try:
+        block = compile_block("", declaration)
+        data = np.array([*[10.0] * len(block.data), 1.0])
+        rows = np.column_stack([block.kind, np.zeros((len(known), 2)), block.constant @ data])
+        rows[block.row, 1 + block.column] = block.coefficient @ data
+    except Exception as error:
+        raise changed(f"{type(error).__name__}: {error}") from error
+    if rows.tolist() != known or block.cones != (Cone("soc", 2), Cone("exp", 3)):
+        raise changed("its canonical form is laid out in another way")
 
 
 def _compile(field: str, declaration: Declaration, *, with_penalties: bool) -> Block:
@@ -181,19 +206,14 @@ def _compile(field: str, declaration: Declaration, *, with_penalties: bool) -> B
 
 
 def _canonical(field: str, problem: cp.Problem, rewriter: Rewriter) -> "cp.ParamConeProg":
-    lifted = {parameter.id for parameter, _ in rewriter.data}
-    stray = [p.name() for p in problem.parameters() if p.id not in lifted]
-    if stray or not problem.is_dpp():
+    if not problem.is_dpp():
         raise InputError(
-            f"{field}: a random value{f' ({stray[0]})' if stray else ''} shapes a function, as an "
-            "exponent or a quadratic form does; use it only in sums and as a factor"
+            f"{field}: a random value shapes a function, as the matrix of quad_form, kron or "
+            "convolve does; use it only in sums and as a factor"
         )
     for parameter, _ in rewriter.data:
         parameter.value = np.zeros(parameter.shape)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # CVXPY's advice on backends and on many parameters
-        data, _, _ = problem.get_problem_data(cp.CLARABEL, solver_opts={"use_quad_obj": False})
-    form = data["param_prob"]
+    form = canonical(problem)
     if form.cone_dims.psd or form.cone_dims.pnd:
         raise InputError(
             f"{field}: semidefinite and general power cones are not supported; write the unit "

@@ -1,10 +1,9 @@
 """Refusing a declaration that is not convex, by the unit's name and the expression."""
 
 import cvxpy as cp
-from cvxpy.transforms.indicator import indicator
 
-from flexcvx.compiler.expressions import nodes
-from flexcvx.declaration import Declaration
+from flexcvx.compiler.expressions import nodes, shown
+from flexcvx.declaration import Declaration, Input
 from flexcvx.errors import InputError, NotConvexError
 
 
@@ -21,19 +20,26 @@ def check_convex(field: str, declaration: Declaration) -> None:
                     f"{field}: the variable {variable.name()} is integer, which makes the model "
                     "not convex; let it take any value between its bounds"
                 )
-        if kind == "cost" and any(isinstance(node, indicator) for node in (*nodes(term), term)):
-            raise InputError(f"{field}: a cost holds an indicator; give its constraints to require")
+        _check_settings(field, term)
         if not fine:
             culprit = next((node for node in nodes(term) if not node.is_dcp()), None)
-            cause = "" if culprit is None else f", because of {_shown(culprit)}"
+            cause = "" if culprit is None else f", because of {shown(culprit)}"
             shape = "affine" if kind in ("injection", "report") else "convex"
             raise NotConvexError(
-                f"{field}: the {kind} {_shown(term)} is not {shape}{cause}; rewrite it by CVXPY's "
+                f"{field}: the {kind} {shown(term)} is not {shape}{cause}; rewrite it by CVXPY's "
                 "DCP rules: no product of two variables, no convex term with a negative weight, "
                 "and only affine terms in an equality"
             )
 
 
-def _shown(term: cp.Expression | cp.Constraint) -> str:
-    text = " ".join(str(term).split()).removeprefix("1.0 * ").removeprefix("1.0 @ ")
-    return f"`{text:.200}`"
+def _check_settings(field: str, term: cp.Expression | cp.Constraint) -> None:
+    """Refuse a profile that is not among a function's arguments, but shapes the function."""
+    for node in (*nodes(term), term):
+        settings = [node.f] if isinstance(node, cp.perspective) else node.get_data() or ()
+        for setting in settings:
+            for found in setting.parameters() if isinstance(setting, cp.Expression) else ():
+                if isinstance(found, Input):
+                    raise InputError(
+                        f"{field}: a random value ({found.name()}) shapes a function, as an "
+                        "exponent or a threshold does; use it only in sums and as a factor"
+                    )

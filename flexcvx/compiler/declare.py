@@ -1,16 +1,22 @@
 """Asking a unit what it is, as few times as possible."""
 
-import math
-import warnings
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 
-from flexcvx.compiler.block import Block, Part, compile_block
+import numpy as np
+
+from flexcvx.checks import Ints
+from flexcvx.compiler.block import Block, Part, check_cvxpy, compile_block
 from flexcvx.compiler.convexity import check_convex
-from flexcvx.compiler.fingerprint import probe
+from flexcvx.compiler.expressions import data_value, nodes, quantities
+from flexcvx.compiler.forms import make_plain
+from flexcvx.compiler.identity import TOLERANCE, digest
+from flexcvx.compiler.internals import Power
+from flexcvx.compiler.watch import Watch, is_own
 from flexcvx.declaration import Declaration, NeedsNumbers
 from flexcvx.errors import FlexcvxError, InputError, NotConvexError
 from flexcvx.profiles import Horizon
-from flexcvx.stage import Stage, Unit
+from flexcvx.stage import Recorder, Unit
 from flexcvx.uncertainty import Graph
 
 
@@ -25,12 +31,15 @@ def declare(
     last_only: bool = False,
 ) -> Part:
     """Compile a unit once for all stages if it allows that, and otherwise stage by stage."""
+    check_cvxpy()
+    trusted = is_own(unit)
 
     def declared(index: int | None, signed: bool = False) -> Declaration:
         outcomes = graph.layers[index or 0].values if signed else None
-        stage = Stage(field, unit, horizon, index, outcomes)
+        stage = Recorder(field, unit, horizon, index, outcomes)
         try:
-            unit.build(stage)
+            with nullcontext() if trusted else Watch(field, stage.declaration, index is None):
+                unit.build(stage)
         except FlexcvxError:
             raise
         except Exception as error:
@@ -39,27 +48,35 @@ def declare(
                 "Read each profile with stage.at, use a state's .start or .end, and apply only "
                 "CVXPY functions to random values"
             ) from error
-        if stage._record.needs_numbers:
+        if stage.declaration.needs_numbers:
             raise NeedsNumbers
-        check_convex(field, stage._record)
-        return stage._record
+        check_convex(field, stage.declaration)
+        if not trusted:
+            make_plain(field, stage.declaration)
+        return stage.declaration
 
     def block_at(index: int) -> Block:
         try:
-            return compile_block(field, declared(index))
-        except NotConvexError:
-            return compile_block(field, declared(index, signed=True))
+            try:
+                return compile_block(field, declared(index))
+            except NotConvexError:
+                return compile_block(field, declared(index, signed=True))
+        except (FlexcvxError, MemoryError):
+            raise
+        except Exception as error:
+            raise InputError(
+                f"{field}: CVXPY cannot compile what it declares in stage {index} "
+                f"({type(error).__name__}: {error}); write that term with simpler functions"
+            ) from error
 
     def shared_block() -> Block | None:
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("error")  # such as CVXPY's on * between two vectors
-                shared = declared(None)
-                if unit._branches_on_values and not _holds_in_each_stage(shared, declared, graph):
-                    return None
+            shared = declared(None)
+            if trusted or _holds_in_each_stage(shared, declared, graph):
                 return compile_block(field, shared)
         except Exception:
-            return None  # it either needs plain numbers, or goes wrong again with them
+            pass  # it either needs plain numbers, or goes wrong again with them
+        return None
 
     blocks: list[Block | None]
     if last_only:
@@ -74,16 +91,54 @@ def declare(
 def _holds_in_each_stage(
     shared: Declaration, declared: Callable[[int], Declaration], graph: Graph
 ) -> bool:
-    """Whether plain numbers give the same unit: Python takes any CVXPY expression to be true."""
-    stages = {shared.profiles_in(stage): stage for stage in range(len(graph.layers))}
-    for stage in stages.values() if len(stages) > 1 else ():
-        outcome = graph.layers[stage].values[0]
-        both = [
-            probe(declaration, stage, outcome, 2.0) for declaration in (shared, declared(stage))
-        ]
-        if not math.isclose(*both, rel_tol=1e-11, abs_tol=1e-11):
+    """Whether plain numbers give the same unit as the parameters that stood for them.
+
+    Code that cannot tell the two apart takes one path in every stage, so one stage is enough to
+    show that NumPy and CVXPY read it alike.
+    """
+    certain = [given for given in shared.inputs if given.quantity is None]
+    if not certain:
+        return True
+    table = np.column_stack([given.offset for given in certain])
+    stages = np.unique(table, axis=0, return_index=True)[1]
+    if _has_negative_odd_power(shared, stages):
+        return False
+    if not shared.tells_types:
+        stages = stages[[np.count_nonzero(table[stages], axis=1).argmax()]]
+    expected = digest(shared, graph.names, stages, shown=True)
+    for stage, number in zip(stages, expected, strict=True):
+        own = declared(int(stage))
+        found = digest(own, graph.names, stage[None], shown=True)[0]
+        if _outline(own) != _outline(shared) or not abs(found - number) <= TOLERANCE:
             return False
     return True
+
+
+def _outline(declaration: Declaration) -> list[object]:
+    """What a digest leaves out."""
+    variables = declaration.variables.values()
+    return [
+        [(v.name, v.role, v.variable.shape) for v in variables],
+        [v.initial.tolist() for v in variables if v.initial is not None],
+        list(declaration.reports),
+        declaration.opposed,
+    ]
+
+
+def _has_negative_odd_power(declaration: Declaration, stages: Ints) -> bool:
+    """CVXPY takes every power to be at least 0, and would misjudge what such a one multiplies."""
+    powers = (
+        node
+        for term in declaration.terms()
+        for node in nodes(term)
+        if isinstance(node, Power) and node.p.value % 2 == 1 and not node.variables()
+    )
+    return any(
+        np.any(data_value(node, stage, np.zeros(0)) < 0)
+        for node in powers
+        if not quantities(node)
+        for stage in stages
+    )
 
 
 def check_separate(parts: Sequence[Part]) -> None:

@@ -6,14 +6,11 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
-from cvxpy.atoms.elementwise.elementwise import Elementwise as Elementwise
-from cvxpy.atoms.elementwise.power import Power
-from cvxpy.expressions.leaf import Leaf
 
 from flexcvx.checks import Floats
+from flexcvx.compiler.internals import AffAtom, DivExpression, Leaf, MulExpression, Power
 from flexcvx.declaration import Input
+from flexcvx.terms import rebuilt
 
 NONLINEAR = 2
 
@@ -22,7 +19,7 @@ def _is_sparse(node: cp.Expression) -> bool:
     return isinstance(node, cp.Constant) and sp.issparse(node.value)
 
 
-def _is_linear(node: cp.Expression) -> bool:
+def is_linear(node: cp.Expression) -> bool:
     return isinstance(node, AffAtom) and not isinstance(node, cp.cumprod)
 
 
@@ -63,7 +60,7 @@ def degree(node: cp.Expression) -> int:
         return 0
     if isinstance(node, DivExpression):
         return NONLINEAR if degrees[1] else degrees[0]
-    if not _is_linear(node):
+    if not is_linear(node):
         return NONLINEAR
     is_product = isinstance(node, MulExpression | cp.kron | cp.conv | cp.convolve)
     return min(NONLINEAR, sum(degrees) if is_product else max(degrees))
@@ -72,8 +69,9 @@ def degree(node: cp.Expression) -> int:
 def nodes(root: cp.Expression | cp.Constraint) -> Iterator[cp.Expression]:
     """Every subexpression, innermost first."""
     for arg in root.args:
-        yield from nodes(arg)
-        yield arg
+        if isinstance(arg, cp.Expression):
+            yield from nodes(arg)
+            yield arg
 
 
 class Rewriter:
@@ -105,8 +103,10 @@ class Rewriter:
         args = [self.lift(arg) for arg in node.args]
         if isinstance(node, MulExpression) and all(arg.parameters() for arg in args):
             args = [self._stand_in(arg) if arg.variables() else arg for arg in args]
-        same = all(new is old for new, old in zip(args, node.args, strict=True))
-        return node if same else node.copy(args)
+        elif isinstance(node, cp.kron | cp.conv | cp.convolve | cp.quad_over_lin):
+            # CVXPY lets no parameter into these.
+            args = [self._stand_in(a) if a.variables() and a.parameters() else a for a in args]
+        return rebuilt(node, args)
 
     def _stand_in(self, node: cp.Expression) -> cp.Variable:
         sign = {"nonneg": True} if node.is_nonneg() else {"nonpos": bool(node.is_nonpos())}
@@ -125,8 +125,8 @@ class Rewriter:
             return cp.sum(self._penalty(node.args[0], 2.0)) / node.args[1]
         if isinstance(node, Power) and not node.p.parameters() and node.p.value > 1:
             return self._penalty(node.args[0], float(node.p.value))
-        if _is_linear(node):
-            return node.copy([self.cost(arg) for arg in node.args])
+        if is_linear(node):
+            return rebuilt(node, [self.cost(arg) for arg in node.args])
         return node
 
     def _penalty(self, base: cp.Expression, exponent: float) -> cp.Variable:
@@ -145,3 +145,9 @@ class Rewriter:
             added = [argument >= piece for piece in (*pieces, 0)]
         self.constraints.extend(map(self.constraint, added))
         return value
+
+
+def shown(term: cp.Expression | cp.Constraint) -> str:
+    """A term as messages quote it."""
+    text = " ".join(str(term).split()).removeprefix("1.0 * ").removeprefix("1.0 @ ")
+    return f"`{text:.200}`"

@@ -14,7 +14,7 @@ import numpy as np
 
 from flexcvx.checks import Floats, Ints
 from flexcvx.compiler.block import Part
-from flexcvx.compiler.expressions import Leaf
+from flexcvx.compiler.internals import Leaf
 from flexcvx.compiler.polynomials import ROUNDING, Expander, Terms, joined, keys, marks, mixed
 from flexcvx.declaration import Declaration, Declared, Input
 

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from flexcvx.checks import Floats, Ints
-from flexcvx.compiler.expressions import Elementwise, Leaf
+from flexcvx.compiler.internals import Elementwise, Leaf
 
 ROUNDING = 1e-13  # a sum this small beside its terms is 0
 _MOVES = (

@@ -13,10 +13,11 @@ from flexcvx.errors import FlexcvxWarning, InputError
 from flexcvx.model.portfolio import Portfolio
 from flexcvx.profiles import Horizon
 from flexcvx.risk import per_stage
-from flexcvx.stage import Unit
+from flexcvx.stage import Unit, fleet
 from flexcvx.uncertainty import Independent, Uncertainty
-from flexcvx.uncertainty.processes import Certain
+from flexcvx.uncertainty.processes import Certain, graph_of
 from flexcvx.units import Balance, Buses, Grid, Line, Terminal
+from flexcvx.units.fields import BuiltIn, check_feasible, check_fixed
 
 MAX_STAGES = 10_000
 MAX_MEMBER_STAGES = 10_000_000
@@ -32,7 +33,7 @@ def compose(model: Portfolio) -> tuple[Horizon, tuple[Part, ...], Problem]:
     _expect("uncertainty", uncertainty, Uncertainty, "an Independent, a Markov or a Tree")
     initial = {} if model.initial is None else model.initial
     _expect("initial", initial, Mapping, "values by state name")
-    graph, units = uncertainty._graph(stages), _all_units(model)
+    graph, units = graph_of(uncertainty, stages), _all_units(model)
     times = _times(model.start, stages, hours)
     horizon = Horizon(stages, hours, times, graph.names, tuple(sorted(model.buses or ())))
 
@@ -40,9 +41,10 @@ def compose(model: Portfolio) -> tuple[Horizon, tuple[Part, ...], Problem]:
     for name, unit in units.items():
         field, prefix = (f"units.{name}", f"{name}.") if name in model.units else (name, "")
         _check_size(field, unit, stages)
-        unit._check(field, horizon)
+        if isinstance(unit, BuiltIn):
+            check_fixed(unit, field, horizon)
         if not any(str(state).startswith(f"{name}.") for state in initial):
-            unit._check_feasible(field, horizon)
+            check_feasible(unit, field, horizon)
         parts.append(declare(name, field, unit, horizon, graph, prefix=prefix))
     if "balance" not in units:
         _refuse_injections(parts)
@@ -85,7 +87,7 @@ def _all_units(model: Portfolio) -> dict[str, Unit]:
 
 
 def _check_size(field: str, unit: Unit, stages: int) -> None:
-    members = unit._members(field)
+    members = fleet(unit, field)
     if members is not None and len(members) * stages > MAX_MEMBER_STAGES:
         raise InputError(
             f"{field}.members: {len(members):,} members over {stages:,} stages are more than "

@@ -1,7 +1,7 @@
 """The random processes that a user declares."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from flexcvx.errors import InputError
 from flexcvx.uncertainty.graph import Graph, Layer
 
 
-class Uncertainty(ABC):
+class Uncertainty:
     """A random process over named quantities."""
 
     values: dict[str, Any]
@@ -22,10 +22,6 @@ class Uncertainty(ABC):
     def names(self) -> tuple[str, ...]:
         """The random quantities, in alphabetical order."""
         return tuple(sorted(self.values))
-
-    @abstractmethod
-    def _graph(self, stages: int) -> Graph:
-        """The process over `stages` stages."""
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(self.names)})"
@@ -45,20 +41,7 @@ class Independent(Uncertainty):
         self.probability = None
         if probability is not None:
             self.probability = _staged("uncertainty.probability", probability, depth=1)
-        self._graph(_stages_given([*self.values.values(), self.probability]))
-
-    def _graph(self, stages: int) -> Graph:
-        layers = []
-        given = None
-        if self.probability is not None:
-            given = _each_stage("uncertainty.probability", self.probability, stages)
-        for stage, values in enumerate(_tables(self.values, stages)):
-            size = len(values)
-            chance = np.full(size, 1 / size) if given is None else given[stage]
-            chance = _chances("uncertainty.probability", chance, size, stage)
-            context = np.zeros(size, dtype=np.intp)
-            layers.append(Layer(values, sp.csr_array(chance[None]), context, np.arange(size)))
-        return Graph.pruned(self.names, layers)
+        graph_of(self, _stages_given([*self.values.values(), self.probability]))
 
 
 class Markov(Uncertainty):
@@ -80,35 +63,7 @@ class Markov(Uncertainty):
         self.initial = checks.distribution("uncertainty.initial", initial)
         self.transition = _staged("uncertainty.transition", transition, depth=2)
         steps = len(self.transition) if isinstance(self.transition, list) else 1
-        self._graph(_stages_given(list(self.values.values()), default=steps + 1))
-
-    def _graph(self, stages: int) -> Graph:
-        matrices = self.transition
-        if not isinstance(matrices, list):
-            matrices = [matrices] * (stages - 1)
-        elif len(matrices) != stages - 1:
-            raise InputError(
-                f"uncertainty.transition: has {len(matrices)} matrices for {stages} stages; give "
-                f"one matrix, or {stages - 1}: one for each step from a stage to the next"
-            )
-        layers: list[Layer] = []
-        for stage, values in enumerate(_tables(self.values, stages)):
-            size = len(values)
-            if stage == 0:
-                rows = [_chances("uncertainty.initial", self.initial, size, stage)]
-            elif len(matrices[stage - 1]) != len(layers[-1].values):
-                raise InputError(
-                    f"uncertainty.transition: has {len(matrices[stage - 1])} rows, but stage "
-                    f"{stage - 1} has {len(layers[-1].values)} states; give one row per state"
-                )
-            else:
-                rows = [
-                    _chances(f"uncertainty.transition[{state}]", row, size, stage)
-                    for state, row in enumerate(matrices[stage - 1])
-                ]
-            states = np.arange(size)
-            layers.append(Layer(values, sp.csr_array(np.array(rows)), states, states))
-        return Graph.pruned(self.names, layers)
+        graph_of(self, _stages_given(list(self.values.values()), default=steps + 1))
 
 
 class Tree(Uncertainty):
@@ -140,45 +95,7 @@ class Tree(Uncertainty):
         for field, value in {**lists, "probability": self.probability}.items():
             if isinstance(value, list) or value.shape != (size,):
                 raise InputError(f"uncertainty.{field}: give one number for each of {size} nodes")
-        self._levels = self._find_levels()
-        self._graph(len(self._levels))
-
-    def _find_levels(self) -> list[checks.Ints]:
-        levels, level = [], np.flatnonzero(self.parent == -1)
-        while level.size:
-            levels.append(level)
-            level = np.flatnonzero(np.isin(self.parent, level))
-        if sum(map(len, levels)) != len(self.parent):
-            raise InputError(
-                "uncertainty.parent: some nodes form a loop; lead every node back to a parent of -1"
-            )
-        return levels
-
-    def _graph(self, stages: int) -> Graph:
-        if len(self._levels) != stages:
-            raise InputError(
-                f"uncertainty.parent: the tree is {len(self._levels)} stages deep, but stages is "
-                f"{stages}; make them agree"
-            )
-        layers, above, possible = [], np.array([-1]), np.array([True])
-        for nodes in self._levels:
-            rows = np.searchsorted(above, self.parent[nodes])
-            totals = np.bincount(rows, self.probability[nodes], minlength=len(above))
-            wrong = np.flatnonzero(possible & (abs(totals - 1) > checks.PROBABILITY_TOLERANCE))
-            if wrong.size:
-                node = above[wrong[0]]
-                whose = "the first stage's nodes" if node < 0 else f"the children of node {node}"
-                raise InputError(
-                    f"uncertainty.probability: {whose} sum to {totals[wrong[0]]:.8g}; make them "
-                    "sum to 1, and continue every branch to the last stage"
-                )
-            chance = self.probability[nodes] / np.where(possible, totals, 1)[rows]
-            order = np.arange(len(nodes))
-            transition = sp.csr_array((chance, (rows, order)), shape=(len(above), len(nodes)))
-            values = np.column_stack([self.values[name][nodes] for name in self.names])
-            layers.append(Layer(values, transition, order, nodes))
-            above, possible = nodes, possible[rows] & (chance > 0)
-        return Graph.pruned(self.names, layers, remembers_path=True)
+        graph_of(self, len(_levels(self.parent)))
 
 
 class Certain(Uncertainty):
@@ -187,10 +104,104 @@ class Certain(Uncertainty):
     def __init__(self) -> None:
         self.values = {}
 
-    def _graph(self, stages: int) -> Graph:
-        zero = np.zeros(1, dtype=np.intp)
-        only = Layer(np.zeros((1, 0)), sp.csr_array(np.ones((1, 1))), zero, zero)
-        return Graph((), (only,) * stages)
+
+@singledispatch
+def graph_of(process: Any, stages: int) -> Graph:
+    """A process over `stages` stages. Each kind registers its own."""
+    return process._graph(stages)  # a StochOptFormat file's
+
+
+@graph_of.register
+def _independent(process: Independent, stages: int) -> Graph:
+    layers = []
+    given = None
+    if process.probability is not None:
+        given = _each_stage("uncertainty.probability", process.probability, stages)
+    for stage, values in enumerate(_tables(process.values, stages)):
+        size = len(values)
+        chance = np.full(size, 1 / size) if given is None else given[stage]
+        chance = _chances("uncertainty.probability", chance, size, stage)
+        context = np.zeros(size, dtype=np.intp)
+        layers.append(Layer(values, sp.csr_array(chance[None]), context, np.arange(size)))
+    return Graph.pruned(process.names, layers)
+
+
+@graph_of.register
+def _markov(process: Markov, stages: int) -> Graph:
+    matrices = process.transition
+    if not isinstance(matrices, list):
+        matrices = [matrices] * (stages - 1)
+    elif len(matrices) != stages - 1:
+        raise InputError(
+            f"uncertainty.transition: has {len(matrices)} matrices for {stages} stages; give "
+            f"one matrix, or {stages - 1}: one for each step from a stage to the next"
+        )
+    layers: list[Layer] = []
+    for stage, values in enumerate(_tables(process.values, stages)):
+        size = len(values)
+        if stage == 0:
+            rows = [_chances("uncertainty.initial", process.initial, size, stage)]
+        elif len(matrices[stage - 1]) != len(layers[-1].values):
+            raise InputError(
+                f"uncertainty.transition: has {len(matrices[stage - 1])} rows, but stage "
+                f"{stage - 1} has {len(layers[-1].values)} states; give one row per state"
+            )
+        else:
+            rows = [
+                _chances(f"uncertainty.transition[{state}]", row, size, stage)
+                for state, row in enumerate(matrices[stage - 1])
+            ]
+        states = np.arange(size)
+        layers.append(Layer(values, sp.csr_array(np.array(rows)), states, states))
+    return Graph.pruned(process.names, layers)
+
+
+@graph_of.register
+def _tree(process: Tree, stages: int) -> Graph:
+    levels = _levels(process.parent)
+    if len(levels) != stages:
+        raise InputError(
+            f"uncertainty.parent: the tree is {len(levels)} stages deep, but stages is "
+            f"{stages}; make them agree"
+        )
+    layers, above, possible = [], np.array([-1]), np.array([True])
+    for nodes in levels:
+        rows = np.searchsorted(above, process.parent[nodes])
+        totals = np.bincount(rows, process.probability[nodes], minlength=len(above))
+        wrong = np.flatnonzero(possible & (abs(totals - 1) > checks.PROBABILITY_TOLERANCE))
+        if wrong.size:
+            node = above[wrong[0]]
+            whose = "the first stage's nodes" if node < 0 else f"the children of node {node}"
+            raise InputError(
+                f"uncertainty.probability: {whose} sum to {totals[wrong[0]]:.8g}; make them "
+                "sum to 1, and continue every branch to the last stage"
+            )
+        chance = process.probability[nodes] / np.where(possible, totals, 1)[rows]
+        order = np.arange(len(nodes))
+        transition = sp.csr_array((chance, (rows, order)), shape=(len(above), len(nodes)))
+        values = np.column_stack([process.values[name][nodes] for name in process.names])
+        layers.append(Layer(values, transition, order, nodes))
+        above, possible = nodes, possible[rows] & (chance > 0)
+    return Graph.pruned(process.names, layers, remembers_path=True)
+
+
+@graph_of.register
+def _certain(process: Certain, stages: int) -> Graph:
+    zero = np.zeros(1, dtype=np.intp)
+    only = Layer(np.zeros((1, 0)), sp.csr_array(np.ones((1, 1))), zero, zero)
+    return Graph((), (only,) * stages)
+
+
+def _levels(parent: checks.Ints) -> list[checks.Ints]:
+    levels, level = [], np.flatnonzero(parent == -1)
+    while level.size:
+        levels.append(level)
+        level = np.flatnonzero(np.isin(parent, level))
+    if sum(map(len, levels)) != len(parent):
+        raise InputError(
+            "uncertainty.parent: some nodes form a loop; lead every node back to a parent of -1"
+        )
+    return levels
 
 
 Staged = Floats | list[Floats]  # one array for every stage, or a list with one for each
@@ -223,8 +234,11 @@ def _staged(field: str, value: Any, *, depth: int) -> Staged:
         )
     if hasattr(value, "to_numpy"):
         value = value.to_numpy()
+    loose = isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object)
+    if depth == 1 and loose and len(set(map(_is_list, value))) > 1:
+        value = [part if _is_list(part) else [part] for part in value]  # a stage's only outcome
     probe, nesting = value, 0
-    while isinstance(probe, list | tuple | range) or np.ndim(probe) > 0:
+    while _is_list(probe):
         if not len(probe):
             raise InputError(f"{field}: is empty; give at least one value")
         probe, nesting = next(iter(probe)), nesting + 1
@@ -236,6 +250,10 @@ def _staged(field: str, value: Any, *, depth: int) -> Staged:
         if all(part.ndim == depth and part.size for part in parts):
             return parts
     raise InputError(f"{field}: expected {shape} of numbers, or {shape} for each stage")
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple | range) or np.ndim(value) > 0
 
 
 def _stages_given(fields: Sequence[Staged | None], default: int = 1) -> int:

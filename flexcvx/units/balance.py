@@ -7,9 +7,8 @@ from typing import Any
 import cvxpy as cp
 import pandas as pd
 
-from flexcvx.errors import InputError
 from flexcvx.profiles import Profile
-from flexcvx.stage import Stage, Unit
+from flexcvx.stage import Recorder, Stage, Unit
 from flexcvx.units.fields import Checked, profile
 
 
@@ -28,15 +27,16 @@ class Buses(Unit):
     """Every balance of a model, as one unit. A model without buses has one, named None."""
 
     balances: Mapping[Any, Balance]
-    _branches_on_values = False
 
     def build(self, stage: Stage) -> None:
+        assert isinstance(stage, Recorder)
         size = None if None in self.balances else pd.Index(list(self.balances), name="bus")
+        fields = ["balance" if bus is None else f"buses.{bus}" for bus in self.balances]
         values = {}
         for name in ("shed_cost", "spill_cost", "demand", "wind"):
             parts = [
-                scalar_at(stage, "balance" if bus is None else f"buses.{bus}", balance, name)
-                for bus, balance in self.balances.items()
+                stage.scalar_at(f"{field}.{name}", getattr(balance, name))
+                for field, balance in zip(fields, self.balances.values(), strict=True)
             ]
             values[name] = parts[0] if size is None else cp.hstack(parts)
         shed = stage.control("shed", lower=0, size=size)
@@ -48,11 +48,3 @@ class Buses(Unit):
         net = shed - spill - (values["demand"] - values["wind"])
         for place, bus in enumerate(self.balances):
             stage.inject(net if size is None else net[place], bus=bus)
-
-
-def scalar_at(stage: Stage, field: str, owner: object, name: str) -> Any:
-    """The stage's value of a field of a bus or a line, which errors call by its own name."""
-    value = stage._at(f"{field}.{name}", getattr(owner, name))
-    if getattr(value, "ndim", 0):
-        raise InputError(f"{field}.{name}: give one number, or one value per stage")
-    return value

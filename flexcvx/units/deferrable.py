@@ -7,7 +7,7 @@ import numpy as np
 
 from flexcvx.profiles import Fixed, Horizon, Profile
 from flexcvx.stage import Stage
-from flexcvx.units.fields import BuiltIn, fixed, limit, profile
+from flexcvx.units.fields import BuiltIn, check_feasible, check_window, fixed, limit, profile, table
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,13 +46,17 @@ class DeferrableLoad(BuiltIn):
         stage.cost(cp.multiply(at(self.curtail_cost), curtail))
         stage.consume(power.end)
 
-    def _check_feasible(self, field: str, horizon: Horizon) -> None:
-        ceiling, ramp, curtail = (
-            self._table(field, name, horizon, np.inf)
-            for name in ("power_limit", "ramp_up", "curtail_limit")
-        )
-        power, gains = self._table(field, "initial_power", horizon, 0)[0], []
-        for stage in range(horizon.stages):
-            power = np.minimum(power + horizon.hours * ramp[stage], ceiling[stage])
-            gains.append(horizon.hours * (power + curtail[stage]))
-        self._check_window(field, horizon, np.array(gains), "power_limit, ramp_up or curtail_limit")
+
+@check_feasible.register
+def _check_feasible(unit: DeferrableLoad, field: str, horizon: Horizon) -> None:
+    if type(unit).build is not DeferrableLoad.build:
+        return  # a subclass may have other ways to gain energy
+    ceiling, ramp, curtail = (
+        table(unit, field, name, horizon, np.inf)
+        for name in ("power_limit", "ramp_up", "curtail_limit")
+    )
+    power, gains = table(unit, field, "initial_power", horizon, 0)[0], []
+    for stage in range(horizon.stages):
+        power = np.minimum(power + horizon.hours * ramp[stage], ceiling[stage])
+        gains.append(horizon.hours * (power + curtail[stage]))
+    check_window(unit, field, horizon, np.array(gains), "power_limit, ramp_up or curtail_limit")

@@ -3,17 +3,18 @@
 import dataclasses
 from collections.abc import Iterator
 from dataclasses import MISSING, dataclass
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from flexcvx import checks, profiles
+from flexcvx import checks, profiles, terms
 from flexcvx.checks import Floats
 from flexcvx.errors import InfeasibleError, InputError
 from flexcvx.profiles import Horizon, Random
-from flexcvx.stage import Unit
+from flexcvx.stage import Unit, fleet
 
 
 @dataclass(frozen=True)
@@ -70,60 +71,68 @@ class Checked:
 class BuiltIn(Checked, Unit):
     """A unit that becomes a fleet when any of its fields has a value for each member."""
 
-    _branches_on_values = False
 
-    def _members(self, field: str) -> pd.Index | None:
-        if self.members is not None:
-            return super()._members(field)
-        return min(self._implied().values(), key=_plainness, default=None)
+@fleet.register
+def _fleet(unit: BuiltIn, field: str) -> pd.Index | None:
+    if unit.members is not None:
+        return terms.labels(f"{field}.members", unit.members)
+    return min(_implied(unit).values(), key=_plainness, default=None)
 
-    def _implied(self) -> dict[str, pd.Index]:
-        implied = {
-            name: profiles.members_of(value, varies_in_time=rule.varies_in_time)
-            for name, value, rule in ruled(self)
-        }
-        return {name: members for name, members in implied.items() if members is not None}
 
-    def _check(self, field: str, horizon: Horizon) -> None:
-        lists = [
-            name
-            for name, value, rule in ruled(self)
-            if not rule.varies_in_time
-            and np.ndim(value) == 1
-            and not isinstance(value, xr.DataArray)
-        ]
-        implied = self._implied() if self.members is None else {}
-        if implied and set(implied) <= set(lists) and len(implied[lists[0]]) == horizon.stages > 1:
-            raise InputError(
-                f"{field}.{lists[0]}: cannot vary by stage; give one number, or write "
-                "Each(values) for a fleet"
+@singledispatch
+def check_feasible(unit: Unit, field: str, horizon: Horizon) -> None:
+    """Refuse a requirement that cannot be met from the unit's own initial state."""
+
+
+def _implied(unit: BuiltIn) -> dict[str, pd.Index]:
+    implied = {
+        name: profiles.members_of(value, varies_in_time=rule.varies_in_time)
+        for name, value, rule in ruled(unit)
+    }
+    return {name: members for name, members in implied.items() if members is not None}
+
+
+def check_fixed(unit: BuiltIn, field: str, horizon: Horizon) -> None:
+    """Refuse a list that looks like one value per stage, in a field that cannot vary so."""
+    lists = [
+        name
+        for name, value, rule in ruled(unit)
+        if not rule.varies_in_time and np.ndim(value) == 1 and not isinstance(value, xr.DataArray)
+    ]
+    implied = _implied(unit) if unit.members is None else {}
+    if implied and set(implied) <= set(lists) and len(implied[lists[0]]) == horizon.stages > 1:
+        raise InputError(
+            f"{field}.{lists[0]}: cannot vary by stage; give one number, or write "
+            "Each(values) for a fleet"
+        )
+
+
+def table(unit: BuiltIn, field: str, name: str, horizon: Horizon, if_random: float) -> Floats:
+    """A field by (stage, member), with a stand-in where it is random."""
+    value, members = getattr(unit, name), fleet(unit, field)
+    if not unit.__dataclass_fields__[name].metadata["rule"].varies_in_time:
+        value = profiles.Each(profiles.raw(value))
+    value = if_random if isinstance(value, Random) else value
+    rows = profiles.tabulate(f"{field}.{name}", value, horizon, members)
+    shape = (horizon.stages, 1 if members is None else len(members))
+    return np.broadcast_to(rows.reshape(horizon.stages, -1), shape)
+
+
+def check_window(unit: BuiltIn, field: str, horizon: Horizon, gains: Floats, remedy: str) -> None:
+    """Refuse a required energy beyond what the stages before it can add."""
+    required = table(unit, field, "required", horizon, -np.inf)
+    capacity = table(unit, field, "capacity", horizon, np.inf)
+    most, members = table(unit, field, "initial_energy", horizon, 0)[0], fleet(unit, field)
+    for stage in range(horizon.stages):
+        most = np.minimum(most + gains[stage], capacity[stage])
+        for member in np.flatnonzero(required[stage] > most * (1 + 1e-9))[:1]:
+            who = "" if members is None else f" for member {members.tolist()[member]!r}"
+            full = most[member] == capacity[stage, member]
+            raise InfeasibleError(
+                f"{field}.required: {required[stage, member]:g} is required{who} by the end "
+                f"of stage {stage}, but at most {most[member]:g} can be reached in any "
+                f"outcome; lower it, or raise {'capacity' if full else remedy}"
             )
-
-    def _table(self, field: str, name: str, horizon: Horizon, if_random: float) -> Floats:
-        """A field by (stage, member), with a stand-in where it is random."""
-        value, members = getattr(self, name), self._members(field)
-        if not self.__dataclass_fields__[name].metadata["rule"].varies_in_time:
-            value = profiles.Each(profiles.raw(value))
-        value = if_random if isinstance(value, Random) else value
-        table = profiles.tabulate(f"{field}.{name}", value, horizon, members)
-        shape = (horizon.stages, 1 if members is None else len(members))
-        return np.broadcast_to(table.reshape(horizon.stages, -1), shape)
-
-    def _check_window(self, field: str, horizon: Horizon, gains: Floats, remedy: str) -> None:
-        """Refuse a required energy beyond what the stages before it can add."""
-        required = self._table(field, "required", horizon, -np.inf)
-        capacity = self._table(field, "capacity", horizon, np.inf)
-        most, members = self._table(field, "initial_energy", horizon, 0)[0], self._members(field)
-        for stage in range(horizon.stages):
-            most = np.minimum(most + gains[stage], capacity[stage])
-            for member in np.flatnonzero(required[stage] > most * (1 + 1e-9))[:1]:
-                who = "" if members is None else f" for member {members.tolist()[member]!r}"
-                full = most[member] == capacity[stage, member]
-                raise InfeasibleError(
-                    f"{field}.required: {required[stage, member]:g} is required{who} by the end "
-                    f"of stage {stage}, but at most {most[member]:g} can be reached in any "
-                    f"outcome; lower it, or raise {'capacity' if full else remedy}"
-                )
 
 
 def _plainness(members: pd.Index) -> tuple[bool, bool]:

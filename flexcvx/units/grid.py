@@ -10,10 +10,9 @@ from scipy.sparse.csgraph import connected_components
 
 from flexcvx import checks
 from flexcvx.errors import InputError
-from flexcvx.profiles import Horizon, Profile
-from flexcvx.stage import Stage, Unit
+from flexcvx.profiles import Profile
+from flexcvx.stage import Recorder, Stage, Unit
 from flexcvx.units import fields
-from flexcvx.units.balance import scalar_at
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,9 +41,8 @@ class Grid(Unit):
 
     lines: Mapping[str, Line]
     buses: tuple[str, ...]
-    _branches_on_values = False
 
-    def _check(self, field: str, horizon: Horizon) -> None:
+    def __post_init__(self) -> None:
         for name, line in self.lines.items():
             for end in ("source", "target"):
                 if getattr(line, end) not in self.buses:
@@ -53,8 +51,12 @@ class Grid(Unit):
                     )
 
     def build(self, stage: Stage) -> None:
+        assert isinstance(stage, Recorder)
         limits = cp.hstack(
-            [scalar_at(stage, f"lines.{name}", line, "limit") for name, line in self.lines.items()]
+            [
+                stage.scalar_at(f"lines.{name}.limit", line.limit)
+                for name, line in self.lines.items()
+            ]
         )
         names = pd.Index(list(self.lines), name="line")
         flow = stage.control("flow", lower=-limits, upper=limits, size=names)

@@ -7,7 +7,7 @@ import numpy as np
 
 from flexcvx.profiles import Fixed, Horizon, Profile
 from flexcvx.stage import Stage
-from flexcvx.units.fields import BuiltIn, fixed, limit, profile
+from flexcvx.units.fields import BuiltIn, check_feasible, check_window, fixed, limit, profile, table
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,7 +44,11 @@ class Storage(BuiltIn):
         stage.inject(discharge - charge)
         stage.warn_if_both(charge, discharge)
 
-    def _check_feasible(self, field: str, horizon: Horizon) -> None:
-        gains = self._table(field, "charge_limit", horizon, np.inf)
-        gains = horizon.hours * gains * self._table(field, "charge_efficiency", horizon, 1)
-        self._check_window(field, horizon, gains, "charge_limit")
+
+@check_feasible.register
+def _check_feasible(unit: Storage, field: str, horizon: Horizon) -> None:
+    if type(unit).build is not Storage.build:
+        return  # a subclass may have other ways to gain energy
+    gains = table(unit, field, "charge_limit", horizon, np.inf)
+    gains = horizon.hours * gains * table(unit, field, "charge_efficiency", horizon, 1)
+    check_window(unit, field, horizon, gains, "charge_limit")

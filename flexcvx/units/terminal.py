@@ -10,7 +10,7 @@ import pandas as pd
 from flexcvx import checks, profiles
 from flexcvx.errors import InputError
 from flexcvx.profiles import Fixed
-from flexcvx.stage import Stage, Unit
+from flexcvx.stage import Recorder, Stage, Unit
 from flexcvx.units.deviation import deviation_cost
 from flexcvx.units.fields import Checked, fixed, ruled
 
@@ -39,7 +39,7 @@ TerminalCost = Mapping[str, TerminalValue] | Callable[[Mapping[str, cp.Variable]
 class _EndStates(Mapping[str, cp.Variable]):
     """The last stage's states, each linked when it is first asked for."""
 
-    def __init__(self, stage: Stage, labels: Mapping[str, pd.Index | None]) -> None:
+    def __init__(self, stage: Recorder, labels: Mapping[str, pd.Index | None]) -> None:
         self._stage, self._labels = stage, labels
         self._linked: dict[str, cp.Variable] = {}
 
@@ -48,7 +48,7 @@ class _EndStates(Mapping[str, cp.Variable]):
             raise checks.unknown("terminal", "state", name, self._labels)
         if name not in self._linked:
             labels = self._labels[name]
-            self._linked[name] = self._stage._link(name, None if labels is None else len(labels))
+            self._linked[name] = self._stage.link(name, None if labels is None else len(labels))
         return self._linked[name]
 
     def __contains__(self, name: object) -> bool:
@@ -70,6 +70,7 @@ class Terminal(Unit):
     discount: float
 
     def build(self, stage: Stage) -> None:
+        assert isinstance(stage, Recorder)
         ends, weight = _EndStates(stage, self.states), self.discount / stage.hours
         if callable(self.cost):
             stage.cost(weight * self.cost(ends))

@@ -11,12 +11,13 @@ import flexcvx as fx
 from flexcvx.compiler import declare
 from flexcvx.model.identity import difference, identity
 from flexcvx.profiles import Horizon
+from flexcvx.uncertainty.processes import graph_of
 
 CHAIN = {"a": [0, 4], "b": [4, 0], "initial": [0.5, 0.5], "transition": [[0.9, 0.1], [0.2, 0.8]]}
 
 
 def identified(own, buses=(), discount=1, **changes):
-    graph = fx.Markov(**CHAIN | changes)._graph(3)
+    graph = graph_of(fx.Markov(**CHAIN | changes), 3)
     horizon = Horizon(3, 1.0, None, graph.names, buses)
     part = declare("u", "units.u", own, horizon, graph, prefix="u.")
     return json.loads(json.dumps(identity(horizon, [part], graph, discount)))

@@ -11,6 +11,7 @@ from flexcvx.data.generate import synthetic_history_text
 from flexcvx.errors import FlexcvxWarning, InputError
 from flexcvx.fit import fit_independent, fit_markov, whole_days
 from flexcvx.io.series import read_history
+from flexcvx.uncertainty.processes import graph_of
 
 
 def series(values, start="2024-01-01", freq="h", tz=None):
@@ -96,7 +97,7 @@ def test_moments_are_kept_and_cells_are_the_nearest_states(history, names):
     np.testing.assert_allclose(mean, points.mean(axis=0))
     np.testing.assert_allclose(fitted.probability @ (values - mean) ** 2, points.var(axis=0))
     chain = fit_markov(history[names], states=7)
-    nearest = chain._graph(24).nearest(23, points)
+    nearest = graph_of(chain, 24).nearest(23, points)
     counts = pd.crosstab(nearest[:-1], nearest[1:], normalize="index")
     np.testing.assert_allclose(chain.transition, counts)
 
@@ -119,7 +120,7 @@ def test_short_tied_and_constant_histories(seed, days, size, levels, stages, by_
     chain = fit_markov(frame, states=size, **options)
     for process in (fit_independent(frame, outcomes=size, **options), chain):
         chance = np.ones(1)
-        for stage, layer in enumerate(process._graph(stages).layers):
+        for stage, layer in enumerate(graph_of(process, stages).layers):
             seen = points[:, stage] if by_hour else points.reshape(-1, len(levels))
             assert len(layer.values) <= size
             assert np.all((seen.min(axis=0) <= layer.values) & (layer.values <= seen.max(axis=0)))

@@ -6,16 +6,15 @@ import tomllib
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any, TypeVar
 
 import flexcvx as fx
+from studies.cases import case_path
 
 Clock = Callable[[], float]
 Case = dict[str, Any]
 Result = TypeVar("Result")
 
-SCENARIOS = Path(__file__).parents[2] / "scenarios"
 TIGHT_DAY_BOUND = 12.655  # within 0.1% of the optimum
 RADIUS = 0.2  # of the L2 ball
 
@@ -79,12 +78,12 @@ def timed(work: Callable[[], Result], clock: Clock) -> tuple[float, Result]:
 
 
 def case_model(name: str) -> fx.Model:
-    return fx.read_case(SCENARIOS / f"{name}.toml")
+    return fx.read_case(case_path(name))
 
 
 def case_data(name: str) -> Case:
     """A case file as plain data, so that the baselines owe nothing to flexcvx."""
-    return tomllib.loads((SCENARIOS / f"{name}.toml").read_text(encoding="utf-8"))
+    return tomllib.loads(case_path(name).read_text(encoding="utf-8"))
 
 
 def at(profile: Any, stage: int) -> float:

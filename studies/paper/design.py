@@ -1,12 +1,12 @@
 """The cases, the measures, and the size of each experiment."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
 import flexcvx as fx
+from studies.cases import case_path
 
 # The paper gives these parameters for figure 4 only. Its "KL" is the reverse direction.
 MEASURES: dict[str, fx.RiskMeasure] = {
@@ -35,10 +35,7 @@ QUICK = Size(six_stage_outcomes=3, trainings=3, samples=2, test_paths=30, day_it
 
 
 def read_case(name: str) -> fx.Model:
-    """A case from scenarios/, which a wheel carries inside this package."""
-    here = Path(__file__).resolve().parent
-    folder = here / "cases" if (here / "cases").is_dir() else here.parents[1] / "scenarios"
-    return fx.read_case(folder / f"{name}.toml")
+    return fx.read_case(case_path(name))
 
 
 def winds(model: fx.Model) -> np.ndarray:

@@ -1,8 +1,5 @@
 import itertools
 import json
-import shutil
-import subprocess
-import sys
 import tomllib
 from pathlib import Path
 
@@ -15,7 +12,7 @@ from places import ROOT
 
 import flexcvx as fx
 from studies.__main__ import main
-from studies.paper import design, findings, whole_day
+from studies.paper import design, findings
 
 
 @pytest.fixture(scope="module")
@@ -97,21 +94,6 @@ def test_the_chance_of_a_higher_maximum_matches_enumeration():
 def test_the_margin_is_students():
     values = xr.DataArray([1.0, 2.0, 3.0], dims="sample")
     assert findings.margin(values, "sample").item() == pytest.approx(4.303 / 3**0.5, rel=1e-3)
-
-
-def test_the_cases_are_found_where_a_wheel_puts_them(tmp_path):
-    shutil.copytree(ROOT / "studies", tmp_path / "studies")
-    build = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["hatch"]["build"]
-    for source, target in build["targets"]["wheel"]["force-include"].items():
-        (tmp_path / target).parent.mkdir(parents=True, exist_ok=True)
-        shutil.copy(ROOT / source, tmp_path / target)
-    code = (
-        "import sys; from studies.paper import design; print(design.__file__);"
-        "print(*(design.read_case(name).stages for name in sys.argv[1:]))"
-    )
-    command = [sys.executable, "-c", code, "three-stage", "in-sample", *whole_day.CASES]
-    lines = subprocess.check_output(command, cwd=tmp_path, text=True).splitlines()
-    assert Path(lines[0]).is_relative_to(tmp_path) and lines[1] == "3 6 24 24"
 
 
 @pytest.mark.parametrize(

@@ -1,17 +1,25 @@
 """Local processes and a real Dask cluster on loopback, with workers that die."""
 
+import importlib
+import operator
 import os
 import signal
+import threading
 import time
 from dataclasses import dataclass
+from pathlib import Path
 
+import highspy
 import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
 from portfolios import plant, windy
+from stand_in_cluster import StandInCluster
+from threadpoolctl import ThreadpoolController
 
 import flexcvx as fx
+from flexcvx.parallel import Crew, one_thread
 
 
 def make_model():
@@ -95,8 +103,80 @@ def test_no_cut_is_lost_when_a_worker_is_killed(workers, tmp_path):
     def arm(progress):
         if progress.iteration == 2:
             marker.touch()
+        if isinstance(workers, Client):  # a round has a task for each worker that is there
+            workers.wait_for_workers(2)
 
     troubled = model.train(dying_measure(marker), progress=arm, **options)
     assert not marker.exists()
     for ours, theirs in zip(calm._training.pools, troubled._training.pools, strict=True):
         np.testing.assert_array_equal(ours[0].rows, theirs[0].rows)
+
+
+def test_kept_processes_follow_the_callers_surroundings(tmp_path, monkeypatch):
+    def look(name):
+        return Path("note").read_text(), importlib.import_module(name).__name__, os.environ["SITE"]
+
+    for name in ("first_site", "second_site"):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "note").write_text(name)
+        (tmp_path / name / f"{name}.py").touch()
+        monkeypatch.chdir(tmp_path / name)
+        monkeypatch.syspath_prepend(tmp_path / name)
+        monkeypatch.setenv("SITE", name)
+        assert fx.parallel_map(look, [name] * 4, workers=2) == [(name,) * 3] * 4
+
+
+def test_a_crew_follows_workers_that_come_and_go():
+    cluster = StandInCluster()
+    cluster.threads = {}
+    crew = Crew(cluster, 10)
+    for threads, size, new in (
+        ({}, 1, []),
+        ({"a": 2, "b": 1}, 3, ["a", "a", "b"]),
+        ({"b": 1, "c": 1}, 2, ["c"]),
+    ):
+        cluster.threads, cluster.homes = threads, []
+        assert crew.size == size
+        assert list(crew.map(operator.add, range(4))) == [10, 11, 12, 13]
+        assert cluster.homes == new
+
+
+def highs_solves(threads):
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("threads", threads)
+    highs.addVar(1, 2)
+    return highs.run() == highspy.HighsStatus.kOk
+
+
+def test_the_users_highs_keeps_its_choice_of_threads():
+    model = windy({"grid": plant()}, stages=2)
+    for threads, solve in enumerate([lambda: model.solve(solver="HIGHS"), model.train], start=11):
+        solve()
+        assert highs_solves(threads)
+    with one_thread():
+        assert highs_solves(1)
+
+
+def test_the_blas_limit_is_lifted_when_threads_leave_in_the_order_they_came():
+    blas = ThreadpoolController().select(user_api="blas")
+    entered, may_leave = threading.Event(), threading.Event()
+
+    def limits():
+        return {library["num_threads"] for library in blas.info()}
+
+    def stay():
+        with one_thread():
+            entered.set()
+            may_leave.wait()
+
+    other = threading.Thread(target=stay)
+    with blas.limit(limits=2):
+        before = limits()
+        with one_thread():
+            other.start()
+            entered.wait()
+            meanwhile = limits()
+        may_leave.set()
+        other.join()
+        assert (meanwhile, limits()) == ({1}, before)

@@ -43,9 +43,9 @@ def test_a_true_name_is_kept(name):
 
 
 def test_results_name_the_zone_of_the_start():
-    start = pd.Timestamp("2025-07-26 12:00", tz="dateutil/Europe/Copenhagen")
+    start = pd.Timestamp("2025-07-26 12:00", tz=dt.timezone(dt.timedelta(hours=1), "CET"))
     model = fx.Model({}, balance=fx.Balance(shed_cost=1, spill_cost=1), stages=1, start=start)
-    assert model.solve().attrs["timezone"] == "Europe/Copenhagen"
+    assert model.solve().attrs["timezone"] == "UTC+01:00"
 
 
 @pytest.mark.parametrize(

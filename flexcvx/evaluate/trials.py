@@ -1,14 +1,14 @@
 """Training policies and totalling their runs, each on its own, here or on workers."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from flexcvx import notices
 from flexcvx.checks import Floats
-from flexcvx.errors import FlexcvxWarning, SolveError
+from flexcvx.errors import SolveError
 from flexcvx.evaluate.scores import recorded, totals
 from flexcvx.model import Model, Policy
 from flexcvx.model.model import Risk
@@ -57,7 +57,7 @@ def run_trials(
 ) -> list[Finding]:
     findings = list(Crew(workers, (models, options)).map(_run, trials))
     for note in (note for finding in findings for note in finding.notes):
-        warnings.warn(note, FlexcvxWarning, stacklevel=3)
+        notices.warn(note)
     return findings
 
 
@@ -65,8 +65,7 @@ def _run(shared: tuple[Sequence[Model], Mapping[str, Any]], trial: Trial) -> Fin
     model, options = shared[0][trial.model], shared[1]
     try:
         policy = trained(model, trial.risk, options)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FlexcvxWarning)  # the caller gives them, with a name
+        with notices.held():  # the caller gives them, with a name
             run = policy.simulate(trial.paths, seed=trial.seed, keep=recorded(model))
     except SolveError as error:
         raise type(error)(f"{trial.name}: {error}") from None

@@ -2,14 +2,13 @@
 
 import re
 import tomllib
-import warnings
 from pathlib import Path
 from typing import Any
 
 from flexcvx import checks
-from flexcvx.errors import FlexcvxWarning, InputError
-from flexcvx.io.series.notices import warn
+from flexcvx.errors import InputError
 from flexcvx.io.series.rows import decode
+from flexcvx.notices import held, warn
 
 VERSION = 1
 MAX_BYTES = 20_000_000
@@ -55,8 +54,7 @@ def _text(path: Path) -> str:
         raise InputError(f"cannot be read ({reason}); check the path") from None
     if len(data) > MAX_BYTES:
         raise InputError(f"is over {MAX_BYTES / 1e6:g} MB; keep long series in CSV files")
-    with warnings.catch_warnings(record=True) as guessed:  # a case has no encoding option to offer
-        warnings.simplefilter("always", FlexcvxWarning)
+    with held() as guessed:  # a case has no encoding option to offer
         try:
             text = decode(path, data, None)
         except InputError:

@@ -1,8 +1,6 @@
 """The figures that suit a result, as images to embed in a page."""
 
 import base64
-import io
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,8 +13,6 @@ from flexcvx.plot import canvas, reading
 from flexcvx.plot.scenario_tree import figure_size
 
 _MAX_ALIKE = 8  # figures of one kind
-# Text stays text, so that the browser's fonts cover every script.
-_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "flexcvx"}
 
 
 class Image(NamedTuple):
@@ -27,16 +23,10 @@ class Image(NamedTuple):
 def _image(
     caption: str, draw: Callable[..., Any], size: tuple[float, float] = canvas.SIZE
 ) -> Image:
-    from matplotlib import style
-    from matplotlib.figure import Figure
+    from flexcvx.io.report.svg import drawn  # Matplotlib is slow to import
 
-    svg = io.BytesIO()
-    with style.context(["default", _STYLE]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure = Figure(size, layout="constrained")
-        draw(ax=figure.subplots())
-        figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
-    return Image(caption, f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}")
+    encoded = base64.b64encode(drawn(draw, size).encode()).decode()
+    return Image(caption, f"data:image/svg+xml;base64,{encoded}")
 
 
 def images(results: xr.Dataset | None, policy: Policy | None) -> Iterator[Image]:

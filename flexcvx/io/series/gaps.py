@@ -6,7 +6,7 @@ import pandas as pd
 from flexcvx import checks
 from flexcvx.errors import InputError
 from flexcvx.fit.steps import DAY, HOUR, on_even_clock, time_step
-from flexcvx.io.series.notices import warn
+from flexcvx.notices import warn
 
 _MOST_ROWS = 20_000_000
 

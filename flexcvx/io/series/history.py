@@ -10,9 +10,9 @@ from flexcvx.errors import InputError
 from flexcvx.fit.steps import HOUR, time_step
 from flexcvx.io.series import gaps
 from flexcvx.io.series.cells import Kind
-from flexcvx.io.series.notices import warn
 from flexcvx.io.series.reader import FilePath, Options, filled_column, read_frame
 from flexcvx.io.series.table import Column, Table, listed
+from flexcvx.notices import warn
 
 _NAMES = {
     "forecast": re.compile(r"forecast|predict|prognos|day.?ahead", re.I),

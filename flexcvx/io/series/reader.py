@@ -14,11 +14,11 @@ from flexcvx import checks
 from flexcvx.errors import InputError
 from flexcvx.io.series import gaps, zones
 from flexcvx.io.series.cells import Kind, kind
-from flexcvx.io.series.notices import warn
 from flexcvx.io.series.numbers import read_numbers
 from flexcvx.io.series.rows import load_rows
 from flexcvx.io.series.table import Column, Table, find_table, listed
 from flexcvx.io.series.times import Stamps, find_stamps, interval_starts
+from flexcvx.notices import warn
 
 FilePath = str | os.PathLike[str]
 Picker = Callable[[Table, list[Column]], list[Column]]  # from the columns that hold numbers

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from flexcvx import checks
 from flexcvx.errors import InputError
 from flexcvx.io.series.cells import Kind, StoredNumber, kind, tidy
-from flexcvx.io.series.notices import warn
+from flexcvx.notices import warn
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -11,8 +11,8 @@ from typing import NamedTuple
 from flexcvx import checks
 from flexcvx.errors import InputError
 from flexcvx.io.series.cells import Kind, kind
-from flexcvx.io.series.notices import warn
 from flexcvx.io.series.rows import Row
+from flexcvx.notices import warn
 
 _UNIT = re.compile(
     r"|-|[\[(].*[\])]|[kMG]?Wh?|°[CF]|%|m/s|\S+/[kM]Wh?|UTC|(?i:units?:?|[dmy]{2,4}[-./].*)"

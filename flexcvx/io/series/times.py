@@ -12,8 +12,8 @@ from flexcvx.fit.steps import DAY, HOUR, time_step
 from flexcvx.io.series import zones
 from flexcvx.io.series.cells import Kind, is_interval, split_stamp
 from flexcvx.io.series.dates import read_clocks, read_dates
-from flexcvx.io.series.notices import warn
 from flexcvx.io.series.table import Column, Table, listed
+from flexcvx.notices import warn
 
 _TIME = re.compile(r"(?i:(?<![a-z])(time|date|datum|zeit|epoch|unix|utc))|[a-z](Time|Date|UTC)")
 _HOUR = re.compile(r"(delivery.?)?(hours?|hr|he|stunde|heure|hora|period)(.?(end|begin).*)?", re.I)

@@ -9,8 +9,8 @@ import pandas as pd
 
 from flexcvx import checks
 from flexcvx.errors import InputError
-from flexcvx.io.series.notices import warn
 from flexcvx.io.series.table import Table
+from flexcvx.notices import warn
 from flexcvx.timezones import OFFSETS
 
 _REGIONS = {"WE": "Europe/Lisbon", "CE": "Europe/Brussels", "EE": "Europe/Helsinki"}

@@ -3,12 +3,13 @@ import csv
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
+import matplotlib
 import pandas as pd
 import pytest
 import result_kinds as cases
 
 import flexcvx as fx
-from flexcvx.io.report import figures, tables
+from flexcvx.io.report import figures, svg, tables
 
 
 class Page(HTMLParser):
@@ -80,6 +81,14 @@ def test_names_stay_text_in_the_page_the_figures_and_the_spreadsheets(tmp_path):
             cells |= {cell for row in rows for cell in row if isinstance(cell, str)}
     assert not any(cell.startswith(("=", "+", "-", "@")) for cell in cells)
     assert {"'=1+1.up", "'-x.up", "'=A1", "'+b", "Ærø", '\'@Ærø, "b" .up'} <= cells
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_script_that_the_font_lacks_is_drawn_quietly_and_the_users_style_is_kept():
+    with matplotlib.rc_context({"svg.fonttype": "path"}):
+        text = svg.drawn(lambda ax: ax.set_title("風力 हवा"), (2, 2))
+        assert matplotlib.rcParams["svg.fonttype"] == "path"
+    assert "風力 हवा" in ElementTree.fromstring(text).itertext()
 
 
 def test_the_tables_hold_the_hand_calculation(tmp_path, no_figures):

@@ -2,7 +2,7 @@
 
 from flexcvx.risk.confidence import radius_for_confidence
 from flexcvx.risk.entropic import KL, ReverseKL
-from flexcvx.risk.measure import Mixture, RiskMeasure, checked_weights, is_neutral
+from flexcvx.risk.measure import Mixture, RiskMeasure, checked_conic, checked_weights, is_neutral
 from flexcvx.risk.norms import L1, L2, Chi2
 from flexcvx.risk.spec import KINDS, parse_risk, per_stage
 from flexcvx.risk.tails import CVaR, ECVaR, Expectation, Worst
@@ -22,6 +22,7 @@ __all__ = [
     "RiskMeasure",
     "Wasserstein",
     "Worst",
+    "checked_conic",
     "checked_weights",
     "is_neutral",
     "parse_risk",

@@ -40,9 +40,6 @@ class Ball(RiskMeasure):
             return worst_form(costs)
         return self._conic(costs, nominal, outcomes, np.minimum(self.radius, covering))
 
-    def _neutral(self) -> bool:
-        return self.radius == 0
-
     @abstractmethod
     def _weights(self, gaps: Floats, nominal: Floats, outcomes: Floats) -> Floats:
         """The distributions of least mean gap. A gap is 0 at the dearest outcome and at most 1."""

@@ -2,9 +2,11 @@
 
 import dataclasses
 import numbers
+import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import cvxpy as cp
@@ -14,7 +16,11 @@ from numpy.typing import ArrayLike
 from flexcvx import checks
 from flexcvx.checks import PROBABILITY_TOLERANCE, Floats
 from flexcvx.errors import InputError
+from flexcvx.risk.coherence import check_conic, check_weights
 from flexcvx.risk.forms import Conic
+
+_NEUTRAL = (("kind", "expectation"), ("radius", 0), ("tail", 1), ("tail_weight", 0))
+_PASSED: dict[int, set[tuple[str, int]]] = {}  # trials, by the id of each living measure
 
 
 class RiskMeasure(ABC):
@@ -66,7 +72,7 @@ class RiskMeasure(ABC):
             points = points[:, None]
         live = q > 0
         result = np.zeros(z.size)
-        result[live] = checked_weights(self, z[None, live], q[None, live], points[None, live])[0]
+        result[live] = _distributions(self, z[None, live], q[None, live], points[None, live])[0]
         return result
 
     def value(
@@ -74,9 +80,6 @@ class RiskMeasure(ABC):
     ) -> float:
         """The measure of one list of costs. The arguments are those of `probabilities`."""
         return float(self.probabilities(costs, nominal, outcomes) @ np.asarray(costs, dtype=float))
-
-    def _neutral(self) -> bool:
-        return False
 
     def __str__(self) -> str:
         if not _built_in(self):
@@ -126,52 +129,90 @@ class Mixture(RiskMeasure):
             parts += [(weight * share, part) for share, part in inner]
         object.__setattr__(self, "parts", tuple(parts))
 
-    def _shares(self) -> list[tuple[float, RiskMeasure]]:
-        """The parts that count, with weights that sum to exactly 1."""
-        total = sum(weight for weight, _ in self.parts)
-        if abs(total - 1) > PROBABILITY_TOLERANCE:
-            raise InputError(f"risk: the weights of {self} sum to {total:.8g}; make them sum to 1")
-        return [(weight / total, measure) for weight, measure in self.parts if weight > 0]
-
     def weights(self, costs: Floats, nominal: Floats, outcomes: Floats) -> Floats:
         result = np.zeros(costs.shape)
-        for share, measure in self._shares():
+        for share, measure in _shares(self):
             result += share * checked_weights(measure, costs, nominal, outcomes)
         return result
 
     def conic(self, costs: cp.Expression, nominal: Floats, outcomes: Floats) -> Conic:
         terms, constraints = [], []
-        for share, measure in self._shares():
-            value, needed = measure.conic(costs, nominal, outcomes)
+        for share, measure in _shares(self):
+            value, needed = checked_conic(measure, costs, nominal, outcomes)
             terms.append(share * value)
             constraints += needed
         return sum(terms[1:], terms[0]), constraints
-
-    def _neutral(self) -> bool:
-        return all(is_neutral(measure) for _, measure in self._shares())
 
     def __str__(self) -> str:
         return "+".join(f"{_text(weight)}*{measure}" for weight, measure in self.parts)
 
 
+def _shares(mixture: Mixture) -> list[tuple[float, RiskMeasure]]:
+    """The parts that count, with weights that sum to exactly 1."""
+    total = sum(weight for weight, _ in mixture.parts)
+    if abs(total - 1) > PROBABILITY_TOLERANCE:
+        raise InputError(f"risk: the weights of {mixture} sum to {total:.8g}; make them sum to 1")
+    return [(weight / total, measure) for weight, measure in mixture.parts if weight > 0]
+
+
 def is_neutral(measure: RiskMeasure) -> bool:
     """Whether `measure` is known to equal the expectation."""
-    return _built_in(measure) and measure._neutral()
+    if type(measure) is Mixture:
+        return all(is_neutral(part) for _, part in _shares(measure))
+    return _built_in(measure) and any(getattr(measure, name, None) == at for name, at in _NEUTRAL)
 
 
 def complete(measure: RiskMeasure) -> RiskMeasure:
-    """`measure`, unless it is a mixture whose weights do not sum to 1."""
+    """`measure` for a new solve, unless it is a mixture whose weights do not sum to 1."""
+    _PASSED.get(id(measure), set()).clear()  # a user's own may have changed since
     if isinstance(measure, Mixture):
-        measure._shares()
+        for _, part in _shares(measure):
+            complete(part)
     return measure
 
 
 def checked_weights(
     measure: RiskMeasure, costs: Floats, nominal: Floats, outcomes: Floats
 ) -> Floats:
+    """`measure.weights` for a solver, whose costs may be scaled. A user's own are verified."""
+    result = _distributions(measure, costs, nominal, outcomes)
+    _try(measure, "weights", nominal, outcomes)
+    return result
+
+
+def checked_conic(
+    measure: RiskMeasure, costs: cp.Expression, nominal: Floats, outcomes: Floats
+) -> Conic:
+    """`measure.conic` for a solver. A user's own is verified against its weights."""
+    result = measure.conic(costs, nominal, outcomes)
+    _try(measure, "weights", nominal, outcomes)
+    _try(measure, "conic", nominal, outcomes)
+    return result
+
+
+def _try(measure: RiskMeasure, method: str, nominal: Floats, outcomes: Floats) -> None:
+    """Put a method of a user's measure on trial, once for each number of outcomes."""
+    if _built_in(measure) or nominal.shape[1] == 1 or not len(nominal):
+        return
+    if id(measure) not in _PASSED:
+        weakref.finalize(measure, _PASSED.pop, id(measure), None)
+    passed, trial = _PASSED.setdefault(id(measure), set()), (method, nominal.shape[1])
+    if trial not in passed:
+        name, weights = type(measure).__name__, partial(_distributions, measure)
+        if method == "weights":
+            check_weights(name, weights, nominal, outcomes)
+        else:
+            check_conic(name, weights, measure.conic, nominal, outcomes)
+        passed.add(trial)
+
+
+def _distributions(
+    measure: RiskMeasure, costs: Floats, nominal: Floats, outcomes: Floats
+) -> Floats:
     """`measure.weights`, verified to be distributions if the measure is a user's own."""
     if costs.shape[1] == 1:
-        complete(measure)
+        if isinstance(measure, Mixture):
+            _shares(measure)
         return np.ones(costs.shape)
     if _built_in(measure):
         return measure.weights(costs, nominal, outcomes)

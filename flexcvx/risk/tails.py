@@ -24,9 +24,6 @@ class Expectation(RiskMeasure):
     def conic(self, costs: cp.Expression, nominal: Floats, outcomes: Floats) -> Conic:
         return weighted_sum(nominal, costs), []
 
-    def _neutral(self) -> bool:
-        return True
-
 
 @dataclass(frozen=True)
 class Worst(RiskMeasure):
@@ -57,9 +54,6 @@ class CVaR(RiskMeasure):
     def conic(self, costs: cp.Expression, nominal: Floats, outcomes: Floats) -> Conic:
         return _tail_form(costs, nominal, self.tail)
 
-    def _neutral(self) -> bool:
-        return self.tail == 1
-
 
 @dataclass(frozen=True)
 class ECVaR(RiskMeasure):
@@ -80,13 +74,10 @@ class ECVaR(RiskMeasure):
 
     def conic(self, costs: cp.Expression, nominal: Floats, outcomes: Floats) -> Conic:
         mean = weighted_sum(nominal, costs)
-        if self._neutral():
+        if self.tail == 1 or self.tail_weight == 0:
             return mean, []
         tail_mean, constraints = _tail_form(costs, nominal, self.tail)
         return (1 - self.tail_weight) * mean + self.tail_weight * tail_mean, constraints
-
-    def _neutral(self) -> bool:
-        return self.tail == 1 or self.tail_weight == 0
 
 
 def on_dearest(costs: Floats, nominal: Floats) -> Floats:

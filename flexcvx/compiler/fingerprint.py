@@ -1,7 +1,8 @@
-"""Numbers that tell one declaration from another, whatever way CVXPY canonicalises it.
+"""How a policy in format 1 identifies a unit.
 
-A unit's costs, constraints and bounds are evaluated at a few fixed points. Policies store the
-result, so a change here needs a new policy format.
+A unit's costs, constraints and bounds are evaluated at a few fixed points. Saved policies hold the
+results, so they must never change. Every bound and constraint counts, even an infinite one, so a
+built-in unit declares those of a new field only when the field is set.
 """
 
 import zlib
@@ -30,7 +31,9 @@ def fingerprint(blocks: Sequence[Block | None], layers: Sequence[Layer]) -> Floa
             key = (id(block), outcomes.tobytes(), block.declaration.profiles_in(stage))
             if key not in known:
                 probes = zip(_PROBES, outcomes, strict=True)
-                known[key] = [probe(block.declaration, stage, at, size) for (size, _), at in probes]
+                known[key] = [
+                    _probe(block.declaration, stage, at, size) for (size, _), at in probes
+                ]
             rows[stage] = known[key]
     return rows
 
@@ -40,7 +43,7 @@ def _pattern(name: str, size: int) -> Floats:
     return 0.5 + (zlib.crc32(name.encode()) / 2**32 + 0.6180339887 * np.arange(size)) % 1
 
 
-def probe(declaration: Declaration, stage: int, outcome: Floats, size: float) -> float:
+def _probe(declaration: Declaration, stage: int, outcome: Floats, size: float) -> float:
     """A digest of everything declared, with each variable near `size`."""
     names: dict[int, str] = {}
     helpers: dict[int, cp.Variable] = {}

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from flexcvx.model.copies import Named, copied
 from flexcvx.risk import RiskMeasure
 from flexcvx.stage import Unit
 from flexcvx.uncertainty import Uncertainty
@@ -11,11 +12,12 @@ from flexcvx.units import Balance, Line
 from flexcvx.units.terminal import TerminalCost
 
 Risk = RiskMeasure | str | Sequence[RiskMeasure | str]
+_COPIED = ("units", "balance", "uncertainty", "risk", "buses", "lines", "terminal", "initial")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Portfolio:
-    """The fields of a `Model`."""
+    """The fields of a `Model`, which no later edit can change."""
 
     units: Mapping[str, Unit]
     _: KW_ONLY
@@ -32,5 +34,12 @@ class Portfolio:
     initial: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
-        if isinstance(self.units, Mapping):
-            object.__setattr__(self, "units", dict(self.units))
+        for name in _COPIED:
+            given = vars(self)[name]
+            is_named = isinstance(given, Mapping) and not callable(given)
+            object.__setattr__(self, name, Named(given) if is_named else copied(given))
+
+    def __getattribute__(self, name: str) -> Any:
+        # Fields are handed out as copies, since pandas and a user's objects cannot be locked.
+        value = object.__getattribute__(self, name)
+        return copied(value) if name in _COPIED else value

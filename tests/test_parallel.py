@@ -9,11 +9,13 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
+import dask
 import highspy
 import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
+from distributed.utils import get_mp_context
 from portfolios import plant, windy
 from stand_in_cluster import StandInCluster
 from threadpoolctl import ThreadpoolController
@@ -58,11 +60,14 @@ def workers(request):
         yield 2
         return
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        Client(cluster) as client,
-    ):
-        yield client
+    with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
+        # Importing takes seconds, and so is done once for all workers and their replacements.
+        get_mp_context().set_forkserver_preload(["distributed", "flexcvx"])
+        with (
+            LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+            Client(cluster) as client,
+        ):
+            yield client
 
 
 def test_training_reaches_the_optimum(workers):

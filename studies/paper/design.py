@@ -31,7 +31,7 @@ class Size:
 
 
 FULL = Size(six_stage_outcomes=4, trainings=50, samples=25, test_paths=400, day_iterations=None)
-QUICK = Size(six_stage_outcomes=3, trainings=3, samples=2, test_paths=30, day_iterations=2)
+QUICK = Size(six_stage_outcomes=3, trainings=2, samples=2, test_paths=10, day_iterations=2)
 
 
 def read_case(name: str) -> fx.Model:

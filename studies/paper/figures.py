@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 import flexcvx as fx
@@ -23,11 +24,12 @@ def write(folder: Path, three: xr.Dataset, six: xr.Dataset, day: xr.Dataset) -> 
     note = " (quick run)" if three.attrs["run"] == "quick" else ""
     for number, figure in enumerate(figures, start=4):
         figure.suptitle(f"Figure {number}{note}. {figure.get_suptitle()}", fontsize="medium")
-        figure.savefig(folder / f"figure-{number:02}.png", dpi=100)
+        # `savefig` would draw each figure twice.
+        FigureCanvasAgg(figure).print_png(folder / f"figure-{number:02}.png")
 
 
 def _figure(title: str, height: float = 4.2, width: float = 8) -> Figure:
-    figure = Figure((width, height), layout="constrained")
+    figure = Figure((width, height), dpi=100, layout="constrained")
     figure.suptitle(title)
     return figure
 

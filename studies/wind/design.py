@@ -73,7 +73,7 @@ QUICK = replace(
     FULL,
     windows={5: 2},
     radii={name: radii[-1:] for name, radii in FULL.radii.items()},
-    stages=6,
+    stages=3,
     outcomes=3,
     validation_iterations=1,
     iterations=2,

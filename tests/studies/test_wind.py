@@ -1,5 +1,7 @@
 """The studies on a history of wind."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -118,12 +120,15 @@ def test_the_standard_error_holds_windows_and_correlated_days(by_window, by_day)
     assert np.mean(variances) == pytest.approx(by_window**2 / 6 + by_day**2 * week / 10, rel=0.1)
 
 
-def test_the_first_policy_trains_on_one_year_and_meets_the_next(tmp_path):
+def test_the_first_policy_trains_on_one_year_and_meets_the_next(tmp_path, monkeypatch):
+    # The rolling horizon would take as long as all the rest.
+    backtest = partial(fx.backtest, baselines=["myopic", "perfect foresight"])
+    monkeypatch.setattr(fx, "backtest", backtest)
     path = history_file(tmp_path / "wind.csv", days=28, start="2024-12-11")
     result = run("first-policy", "--history", path, "--iterations", 2)
     assert "training:  21 days from 2024-12-11 to 2024-12-31" in result.stdout
     assert "test:      7 days from 2025-01-01 to 2025-01-07" in result.stdout
-    rows = result.stdout.split("Per test day:\n")[1].splitlines()[1:6]
+    rows = result.stdout.split("Per test day:\n")[1].splitlines()[1:5]
     means = {row[:17].strip(): float(row[17:].split()[0].replace(",", "")) for row in rows}
     assert 0 < means["perfect foresight"] < means["l2:radius=0.1"] < means["myopic"]
 

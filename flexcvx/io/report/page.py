@@ -1,6 +1,7 @@
 """The HTML report: its facts and tables, and the template that they fill."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
 from importlib import resources
 from typing import Any, NamedTuple
 
@@ -32,11 +33,20 @@ class Section(NamedTuple):
     note: str = ""
 
 
+@cache
+def _template() -> Any:
+    import jinja2
+
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    template = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
+    return environment.from_string(template)
+
+
 def render(
     title: str, results: xr.Dataset | None, policy: Policy | None, files: Mapping[str, str]
 ) -> str:
-    import jinja2
-
     sections = [] if results is None else [_facts(results)]
     if policy is not None:
         sections.append(_bounds(policy))
@@ -44,12 +54,8 @@ def render(
         sections += [
             s for part in (_metrics, _runs, _total_cost, _unit_costs) for s in part(results)
         ]
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    template = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
     notes = "" if results is None else results.attrs.get("warnings", "")
-    return environment.from_string(template).render(
+    return _template().render(
         title=title,
         warnings=notes.splitlines() if isinstance(notes, str) else notes,
         sections=sections,

@@ -41,8 +41,8 @@ from flexcvx.risk import (
     Worst,
     radius_for_confidence,
 )
-from flexcvx.sddp.progress import Progress
 from flexcvx.stage import Stage, Unit
+from flexcvx.training.record import Progress
 from flexcvx.uncertainty import Independent, Markov, Tree
 from flexcvx.units import (
     Balance,

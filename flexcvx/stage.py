@@ -34,9 +34,6 @@ class Unit(ABC):
     def build(self, stage: "Stage") -> None:
         """Declare the unit's variables, constraints and costs. It may be called many times."""
 
-    def _members(self, field: str) -> pd.Index | None:
-        return fleet(self, field)
-
 
 @singledispatch
 def fleet(unit: Unit, field: str) -> pd.Index | None:

@@ -21,6 +21,7 @@ from stand_in_cluster import StandInCluster
 from threadpoolctl import ThreadpoolController
 
 import flexcvx as fx
+from flexcvx.model.policy import future_costs
 from flexcvx.parallel import Crew, one_thread
 
 
@@ -113,7 +114,7 @@ def test_no_cut_is_lost_when_a_worker_is_killed(workers, tmp_path):
 
     troubled = model.train(dying_measure(marker), progress=arm, **options)
     assert not marker.exists()
-    for ours, theirs in zip(calm._training.pools, troubled._training.pools, strict=True):
+    for ours, theirs in zip(future_costs(calm).pools, future_costs(troubled).pools, strict=True):
         np.testing.assert_array_equal(ours[0].rows, theirs[0].rows)
 
 

@@ -11,7 +11,7 @@ from click.core import ParameterSource
 
 from flexcvx.errors import InputError
 from flexcvx.io.case.tables import reworded
-from flexcvx.model import Model
+from flexcvx.model import Model, compiled
 from flexcvx.parallel import Workers
 from flexcvx.risk import RiskMeasure
 from flexcvx.risk.spec import parse_risk
@@ -143,7 +143,7 @@ def training(flags: dict[str, Any]) -> dict[str, Any]:
 def named_risks(model: Model, chosen: Iterable[Any], *others: Any) -> dict[str, Any]:
     """Measures by name: the `chosen`, or else the expectation, the case's own and `others`."""
     measures = list(chosen) or ["expectation", None, *others]
-    return {model._describe(model._risks(risk)): risk for risk in measures}
+    return {compiled(model).describe(risk): risk for risk in measures}
 
 
 def as_flags(*names: str) -> Any:

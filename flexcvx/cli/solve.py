@@ -14,10 +14,10 @@ from flexcvx.cli.output import Display, displaying, note, number, say_facts, say
 from flexcvx.cli.subject import Subject
 from flexcvx.errors import FlexcvxError, InputError
 from flexcvx.files import check_writable
-from flexcvx.model import Model, Policy
+from flexcvx.model import Model, Policy, compiled
 from flexcvx.model.display import as_text
-from flexcvx.sddp.bounds import BOUND_KINDS
-from flexcvx.sddp.progress import Progress
+from flexcvx.training.options import BOUND_KINDS
+from flexcvx.training.record import Progress
 
 EXACT_NODES = 10_000
 _ONLY = {
@@ -32,6 +32,7 @@ _STATUSES = {
     "stalled": "stopped improving",
     "time_limit": "stopped at the time limit",
     "iteration_limit": "stopped at the iteration limit",
+    "uncertified": "failed the certificate, so there are no bounds",
 }
 _WRITTEN = {"policy": "save", "results": "out"}
 
@@ -113,11 +114,7 @@ def _method_for_flags(method: str | None) -> str | None:
 
 
 def _method_for_size(model: Model) -> str:
-    try:
-        model._check_size(None)
-    except InputError:  # few nodes, but each of a large fleet
-        return "sddp"
-    return "exact" if model.tree_size <= EXACT_NODES else "sddp"
+    return "exact" if model.tree_size <= min(EXACT_NODES, compiled(model).most_nodes) else "sddp"
 
 
 def _check_save(save: Path, case: Path, out: Path | None) -> None:
@@ -204,7 +201,7 @@ def _shown_on_failure(subject: Subject, facts: dict[str, str]) -> Iterator[None]
 def _training_report(policy: Policy, subject: Subject) -> Report:
     bounds, risk = (
         _bounds(policy, subject),
-        subject.model._describe(subject.model._risks(policy.risk)),
+        compiled(subject.model).describe(policy.risk),
     )
     answer = {
         "status": policy.status,

@@ -11,12 +11,11 @@ from flexcvx.cli.output import Display
 from flexcvx.errors import InputError
 from flexcvx.io.case import read_case
 from flexcvx.io.sof import read_sof
-from flexcvx.model import Model, Policy
-from flexcvx.results import Layout
+from flexcvx.model import Model, Policy, compiled
 
 
 def is_sof(path: Path) -> bool:
-    return path.name.lower().endswith((".json", ".json.gz"))
+    return path.name.lower().endswith((".json", ".json.gz", ".json.bz2"))
 
 
 def require_toml(path: Path) -> None:
@@ -51,7 +50,7 @@ class Subject:
 
     def check_keep(self, keep: Sequence[str]) -> None:
         """Refuse a name that the results will not have, before the long work."""
-        Layout(self.model._problem, self.model._horizon, keep or None)
+        compiled(self.model).layout(keep or None)
 
     def write(
         self, display: Display, folder: Path, results: xr.Dataset, policy: Policy | None = None

@@ -2,7 +2,7 @@
 
 from flexcvx.compiler.assemble import compile_problem
 from flexcvx.compiler.declare import Part, declare
-from flexcvx.compiler.problem import Problem, Readout, Slot
+from flexcvx.compiler.problem import Problem, Readout, Slot, Stages
 from flexcvx.compiler.program import Affine, Cone, Names, Penalties, Program, Rows, Tag
 
 __all__ = [
@@ -16,6 +16,7 @@ __all__ = [
     "Readout",
     "Rows",
     "Slot",
+    "Stages",
     "Tag",
     "compile_problem",
     "declare",

@@ -8,11 +8,12 @@ import pandas as pd
 
 from flexcvx import checks, profiles
 from flexcvx.checks import Floats
-from flexcvx.compiler import scaling
 from flexcvx.compiler.columns import Carried, Columns, Keys, carried_into_stages
 from flexcvx.compiler.compose import compose
 from flexcvx.compiler.declare import Part, check_separate
-from flexcvx.compiler.problem import Problem, Readout, Slot
+from flexcvx.compiler.prelude import Prelude
+from flexcvx.compiler.problem import Placed, Problem, Readout, Slot
+from flexcvx.compiler.sizes import StageKeys
 from flexcvx.profiles import Horizon
 from flexcvx.uncertainty import Graph
 
@@ -25,54 +26,51 @@ def compile_problem(
     discount: float,
     initial: Mapping[str, Any],
 ) -> Problem:
-    """Compose and scale every stage. `initial` overrides the units' own initial states."""
+    """Compose every stage. `initial` overrides the units' own initial states."""
     check_separate(parts)
     carried = carried_into_stages(parts, horizon.stages)
     states = carried[-1]
-    lead = int(len(carried[0]) > len(states))
-    if lead:
-        graph, carried = graph.with_prelude(), [states, *carried]
-    start = _initial_state(states, initial)
+    prelude = Prelude(len(carried[0]) > len(states))
+    graph, carried = (
+        graph.with_prelude() if prelude.exists else graph,
+        prelude.added(carried, states),
+    )
+    start, labels, keys = _initial_state(states, initial), _labels(parts, horizon), Keys()
 
-    keys, laid_out, composed, keyed = Keys(), [], [], []
-    for place, layer in enumerate(graph.layers):
-        stage = place - lead
+    programs, readouts = [], []
+    for place in range(len(graph.layers)):
+        stage = prelude.stage(place)
+        present = parts if stage >= 0 else ()
         columns = Columns(parts, stage, carried[place], carried[place + 1], len(graph.names), keys)
         weight = discount if stage >= 0 else 1.0
         made = compose(parts, stage, columns, max(1, len(horizon.buses)), weight, keys)
-        features = columns.features(layer.values)
-        laid_out.append(columns)
-        composed.append(made)
-        keyed.append(scaling.Keyed(made.program, features, columns.key, made.row_key))
-    scales, cost_scale, outlier = scaling.find_scales(keyed, keys.count, start)
-
-    labels = _labels(parts, horizon)
-    programs, readouts = [], []
-    for place, (columns, made) in enumerate(zip(laid_out, composed, strict=True)):
-        column_scale = scales[columns.key]
-        program, row_factors = scaling.scaled(keyed[place], column_scale, cost_scale)
-        blocks = [(p, b) for p in parts if place >= lead and (b := p.blocks[place - lead])]
-        programs.append(program)
+        blocks = [(part, block) for part in present if (block := part.blocks[stage])]
+        units = tuple(Placed(p.field, block, columns.of_block[p.name]) for p, block in blocks)
+        declared = [
+            unit.columns[own]
+            for unit in units
+            for own in (*unit.block.columns.values(), *unit.block.helpers.values())
+        ]
+        programs.append(made.program)
         readouts.append(
             Readout(
-                rows=made.reported.rescaled(np.ones(len(made.reported)), column_scale),
+                rows=made.reported,
                 expressions=made.expressions,
                 variables=columns.variables,
-                costs=tuple(f"{part.name}.cost" for part in parts if place >= lead),
+                costs=tuple(f"{part.name}.cost" for part in present),
                 opposed=tuple(
                     (part.prefix + first, part.prefix + second)
                     for part, block in blocks
                     for first, second in block.declaration.opposed
                 ),
                 slots=tuple(_slot(item, columns, labels) for item in carried[place]),
-                column_scale=column_scale,
-                price_scale=cost_scale * row_factors[program.couplings] / horizon.hours,
+                units=units,
+                keys=StageKeys(columns.key, made.row_key, np.hstack([columns.outgoing, *declared])),
             )
         )
-    start = start / readouts[0].column_scale[: len(start)]
-    return Problem(
-        tuple(programs), tuple(readouts), graph, start, cost_scale, lead, labels, outlier
-    )
+    problem = Problem(tuple(programs), graph, start, prelude, tuple(readouts), labels)
+    _ = problem.features  # refuses an outcome at which a unit is not defined
+    return problem
 
 
 def _slot(item: Carried, columns: Columns, labels: Mapping[str, pd.Index | None]) -> Slot:

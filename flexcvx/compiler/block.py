@@ -117,6 +117,12 @@ def _compile(field: str, declaration: Declaration, *, with_penalties: bool) -> B
     tags |= {identity: Tag(field, text) for identity, text in rewriter.names.items()}
     anchor = cp.Variable()  # so that a unit without variables compiles too
     everything = [*constraints, *rewriter.constraints, *carriers.values()]
+    plain = {v.id: v for term in declaration.terms() for v in term.variables()}
+    for identity, variable in plain.items():
+        # CVXPY replaces a variable that has a sign or bounds, so a copy shows its value.
+        if any(flag is not None and flag is not False for flag in variable.attributes.values()):
+            plain[identity] = cp.Variable(variable.shape)
+            everything.append(plain[identity] == variable)
     problem = cp.Problem(cp.Minimize(anchor), everything)
     form = _canonical(field, problem, rewriter)
 
@@ -150,10 +156,9 @@ def _compile(field: str, declaration: Declaration, *, with_penalties: bool) -> B
     place[added] = used + np.arange(len(added))
 
     helpers = {
-        variable.id: place[_span(form, variable)]
-        for term in declaration.terms()
-        for variable in term.variables()
-        if variable.id not in columns and variable.id in form.var_id_to_col
+        identity: place[_span(form, variable)]
+        for identity, variable in plain.items()
+        if identity not in columns and variable.id in form.var_id_to_col
     }
 
     data = [(p, node) for p, node in rewriter.data if p.id in form.param_id_to_col]

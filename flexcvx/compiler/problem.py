@@ -1,4 +1,4 @@
-"""A compiled model: its stages, its random process, and how to read results in user units."""
+"""A compiled model: its stages, its random process, and where the user's quantities are."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,8 +8,10 @@ from typing import NamedTuple
 import pandas as pd
 
 from flexcvx.checks import Floats, Ints
-from flexcvx.compiler.program import Program, Rows, Tag
-from flexcvx.errors import InputError
+from flexcvx.compiler.block import Block
+from flexcvx.compiler.prelude import Prelude
+from flexcvx.compiler.program import Program, Rows
+from flexcvx.compiler.sizes import Sizes, StageKeys
 from flexcvx.uncertainty import Graph
 
 
@@ -22,55 +24,56 @@ class Slot(NamedTuple):
     physical: bool  # a declared state, not a decision taken in advance
 
 
+class Placed(NamedTuple):
+    """A unit's block in one stage, with the stage's column for each of its own."""
+
+    field: str
+    block: Block
+    columns: Ints
+
+
 @dataclass(frozen=True, eq=False)
 class Readout:
-    """How to turn one stage's scaled solution into the user's quantities."""
+    """Where one stage keeps the user's quantities."""
 
-    rows: Rows  # every reported expression, in user units
+    rows: Rows  # every reported expression
     expressions: Mapping[str, slice]  # among `rows`
     variables: Mapping[str, Ints]  # among the columns
     costs: tuple[str, ...]  # the expressions that add up to the stage's cost
     opposed: tuple[tuple[str, str], ...]  # variables that should not both be positive
     slots: tuple[Slot, ...]
-    column_scale: Floats  # a column in user units is this times the solver's
-    price_scale: Floats  # likewise for each coupling's dual, per unit of energy
+    units: tuple[Placed, ...]
+    keys: StageKeys
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
-    """What both solvers work from. All costs are in units of `cost_scale`.
-
-    If any decision precedes the first outcome, `lead` is 1 and the programs and the graph start
-    with one more stage, in which only those decisions are taken.
-    """
+class Stages:
+    """What solvers work from: a program and a layer of outcomes for each place."""
 
     programs: tuple[Program, ...]
-    readouts: tuple[Readout, ...]
     graph: Graph
     initial: Floats
-    cost_scale: float
-    lead: int
-    labels: Mapping[str, pd.Index | None]  # of every reported name; a vector's names its dimension
-    outlier: Tag | None  # a variable whose cost alone has forced `cost_scale` up
+    prelude: Prelude
 
     @cached_property
     def features(self) -> tuple[Floats, ...]:
-        """The features of each stage's outcomes."""
+        """The features of each place's outcomes."""
         pairs = zip(self.programs, self.graph.layers, strict=True)
         return tuple(program.features(layer.values) for program, layer in pairs)
 
-    def state_scale(self, stage: int) -> Floats:
-        """The scale of the state that enters a stage."""
-        return self.readouts[stage].column_scale[: self.programs[stage].incoming]
+    @property
+    def most_states(self) -> int:
+        return max(program.incoming for program in self.programs)
 
-    def check_accuracy(self, objective: float) -> None:
-        """Refuse an answer that is lost in the tolerances beside a huge cost that is never paid."""
-        if self.outlier and abs(objective) < 1e-2:
-            raise InputError(
-                f"{self.outlier.owner}: the cost of {self.outlier.text or 'one term'} is so far "
-                "above the others that they are lost in rounding; lower it to at most a million "
-                "times theirs"
-            )
 
-    def stage_name(self, stage: int) -> str:
-        return "before the first stage" if stage < self.lead else f"in stage {stage - self.lead}"
+@dataclass(frozen=True, eq=False)
+class Problem(Stages):
+    """The stages in the user's units."""
+
+    readouts: tuple[Readout, ...]
+    labels: Mapping[str, pd.Index | None]  # of every reported name; a vector's names its dimension
+
+    @cached_property
+    def sizes(self) -> Sizes:
+        keys = [readout.keys for readout in self.readouts]
+        return Sizes(self.programs, keys, self.features, self.initial)

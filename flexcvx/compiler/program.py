@@ -53,6 +53,10 @@ class Affine:
             values[:, self.index] += features @ self.slope.T
         return values
 
+    def magnitudes(self) -> "Affine":
+        """The sum of the sizes of each entry's terms, given the sizes of the features."""
+        return Affine(np.abs(self.base), self.index, np.abs(self.slope))
+
     def full_slope(self) -> Floats:
         slope = np.zeros((len(self.base), self.slope.shape[1]))
         slope[self.index] = self.slope
@@ -127,6 +131,18 @@ class Rows:
         cells, cell = np.unique(into[self.row] * width + self.column, return_inverse=True)
         coefficient = self.coefficient.summed(cell, len(cells))
         return Rows(cells // width, cells % width, coefficient, self.constant.summed(into, size))
+
+    def combined(self, weights: sp.sparray) -> "Rows":
+        """New rows, each a weighted sum of these."""
+        width, mix = int(self.column.max(initial=0)) + 1, sp.csc_array(weights)
+        spread = sp.coo_array(mix[:, self.row])
+        cells, cell = np.unique(
+            spread.row.astype(np.intp) * width + self.column[spread.col], return_inverse=True
+        )
+        coefficient = self.coefficient.take(spread.col).times(spread.data).summed(cell, len(cells))
+        kept = np.union1d(np.flatnonzero(coefficient.base), coefficient.index)
+        constant = Affine.dense(mix @ self.constant.base, mix @ self.constant.full_slope())
+        return Rows(cells[kept] // width, cells[kept] % width, coefficient.take(kept), constant)
 
     def rescaled(self, rows: Floats, columns: Floats) -> "Rows":
         coefficient = self.coefficient.times(rows[self.row] * columns[self.column])
@@ -210,7 +226,7 @@ class Names(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """One stage, in scaled units. Its rows are equalities, then inequalities, then cones."""
+    """One stage. Its rows are equalities, then inequalities, then cones."""
 
     incoming: int
     outgoing: Ints

@@ -1,6 +1,7 @@
 """Live solvers for one compiled stage, behind one small interface."""
 
-from flexcvx.engines.interface import Future, Point, Solutions, Status
+from flexcvx.engines.future import Future
+from flexcvx.engines.interface import Point, Solutions, Status
 from flexcvx.engines.stage_solver import (
     FINE,
     ROUNDING,

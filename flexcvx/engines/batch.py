@@ -12,7 +12,8 @@ import numpy as np
 
 from flexcvx.checks import Floats, Ints
 from flexcvx.compiler import Program
-from flexcvx.engines.interface import FEASIBILITY, Future, Solutions, Status, tangents
+from flexcvx.engines.future import Future
+from flexcvx.engines.interface import FEASIBILITY, Solutions, Status, tangents
 from flexcvx.engines.reduction import reduced
 
 _BASES = 200  # remembered for each group of instances

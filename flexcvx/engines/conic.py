@@ -10,7 +10,8 @@ import scipy.sparse as sp
 from flexcvx.checks import Floats
 from flexcvx.compiler import Cone, Program
 from flexcvx.compiler.transform import penalties_as_cones
-from flexcvx.engines.interface import Future, Point, Status
+from flexcvx.engines.future import Future
+from flexcvx.engines.interface import Point, Status
 
 _RETRIES: tuple[dict[str, Any], ...] = (
     {"max_step_fraction": 0.8},
@@ -69,7 +70,9 @@ class ClarabelStage:
         program, width = self._program, self._program.columns + 1
         self._cuts, self._solver = self._future.rows, None
         pick, rows = sp.eye_array(width, format="csr"), program.rows.matrix(width, features)
-        cuts = sp.csr_array(self._cuts[:, :-1]) @ pick[np.append(program.outgoing, width - 1)]
+        cuts = (
+            sp.csr_array(self._future.coefficients) @ pick[np.append(program.outgoing, width - 1)]
+        )
         split = program.equalities
         blocks = [pick[self._pinned], rows[:split], pick[self._below], -pick[self._above], cuts]
         self._ends = np.cumsum([block.shape[0] for block in blocks])
@@ -96,7 +99,7 @@ class ClarabelStage:
         level = np.concatenate(
             [
                 *(-lower[self._pinned], constant[:split], -lower[self._below], upper[self._above]),
-                *(self._future.rows[:, -1], constant[split:]),
+                *(self._future.constant, constant[split:]),
             ]
         )
         cost = np.append(program.cost(row)[0], program.discount)
@@ -113,7 +116,7 @@ class ClarabelStage:
     def _attempts(self, cost: Floats, level: Floats) -> Iterator[Any]:
         yield self._solver.solve()
         # An interior-point method needs room, and a state on the feasible set's edge leaves none.
-        for room in (0, self._slack / 100, self._slack):
+        for room in self._slack * np.array([0, 0.01, 0.1, 1]):
             eased = level.copy()
             eased[self._signed] += room
             for settings in _RETRIES:
@@ -153,9 +156,9 @@ def nearest_state(
     free = lower < upper
     start = np.clip(centre, lower, upper)
     room = future.rows @ np.r_[start, level, 1]
-    step = max(-room.min(initial=0), 1e-12) / max(np.abs(future.rows[:, :-2]).max(initial=0), 1e-12)
+    step = max(-room.min(initial=0), 1e-12) / max(np.abs(future.on_state).max(initial=0), 1e-12)
     identity = sp.eye_array(int(free.sum()), format="csc")
-    matrix = sp.vstack([-future.rows[:, :-2][:, free], -identity, identity], format="csc")
+    matrix = sp.vstack([-future.on_state[:, free], -identity, identity], format="csc")
     limits = np.r_[room, (start - lower)[free], (upper - start)[free]] / step
     near = limits < 1e6  # the rest cannot bind, and would cost accuracy
     cones = [clarabel.NonnegativeConeT(int(near.sum()))]

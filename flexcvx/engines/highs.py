@@ -5,7 +5,8 @@ import numpy as np
 
 from flexcvx.checks import Floats
 from flexcvx.compiler import Program
-from flexcvx.engines.interface import FEASIBILITY, Future, Point, Status, tangents
+from flexcvx.engines.future import Future
+from flexcvx.engines.interface import FEASIBILITY, Point, Status, tangents
 from flexcvx.errors import SolveError
 
 _STATUS = {
@@ -42,7 +43,7 @@ class HighsStage:
             ("output_flag", False),
             ("presolve", "off"),
             ("primal_feasibility_tolerance", FEASIBILITY),
-            ("dual_feasibility_tolerance", 1e-9),
+            ("dual_feasibility_tolerance", 1e-10),
             ("small_matrix_value", 1e-12),
             ("simplex_scale_strategy", 0),  # the compiler has scaled the stage
             ("simplex_dual_edge_weight_strategy", 0),  # steepest edge costs more than it saves
@@ -66,7 +67,7 @@ class HighsStage:
         self._loaded = np.zeros(0, np.intp)  # the id of each added row; -1 for a tangent
         self._used = np.zeros(0, bool)  # whether it has bound since the last purge
         self._solves = 0
-        self._add_cuts(np.flatnonzero(self._future.rows[:, -2] > 0)[:1])
+        self._add_cuts(np.flatnonzero(~self._future.forbids)[:1])
 
     def solve(self, state: Floats, features: Floats, density: int) -> Point:
         if not self._set(state, features):
@@ -138,7 +139,7 @@ class HighsStage:
                 return Point(status)
             solution = highs.getSolution()
             columns = np.array(solution.col_value)
-            slack = future.rows[:, :-1] @ columns[self._onward] + future.rows[:, -1]
+            slack = future.coefficients @ columns[self._onward] + future.constant
             cuts = (slack < -2 * FEASIBILITY).nonzero()[0]
             if cuts.size:
                 cuts = cuts[np.argsort(slack[cuts])]
@@ -169,12 +170,12 @@ class HighsStage:
         return Point(Status.FAILED)
 
     def _add_cuts(self, cuts: np.ndarray) -> None:
-        rows = self._future.rows[cuts]
+        chosen = self._future.take(cuts)
         self._add(
             self._future.ids[cuts],
             np.tile(self._onward, (len(cuts), 1)),
-            rows[:, :-1],
-            -rows[:, -1],
+            chosen.coefficients,
+            -chosen.constant,
         )
 
     def _add_tangents(self, which: np.ndarray, slope: Floats, intercept: Floats) -> None:

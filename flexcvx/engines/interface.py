@@ -19,23 +19,6 @@ class Status(IntEnum):
     FAILED = 3
 
 
-class Future:
-    """What follows a stage, as `rows` @ (next state, value of the future, 1) >= 0.
-
-    Each row keeps its id for good. `rows` and `ids` are replaced, never changed in place, so an
-    engine can tell by identity whether it is up to date.
-    """
-
-    def __init__(self, rows: Floats) -> None:
-        self.rows = rows
-        self.ids: Ints = np.arange(len(rows))
-
-    @classmethod
-    def at_least(cls, floor: float, states: int) -> "Future":
-        rows = np.r_[np.zeros(states), 1.0, -floor][None]
-        return cls(rows if np.isfinite(floor) else rows[:0])
-
-
 class Point(NamedTuple):
     """One solve. The last of `columns` is the value of the future."""
 
@@ -75,6 +58,14 @@ class Solutions(NamedTuple):
     def put(self, rows: Ints, other: "Solutions") -> None:
         for mine, theirs in zip(self, other, strict=True):
             mine[rows] = theirs
+
+
+def tie_breakers(program: Program) -> Floats:
+    """A weight for each column and the future, no two alike, that favours doing less."""
+    lower, upper = (np.append(np.isfinite(b.base), False) for b in (program.lower, program.upper))
+    # Square roots, since evenly spaced weights would tie again in sums.
+    pattern = 1 + np.sqrt(np.pi + 7.0 * np.arange(len(lower))) * 97 % 1
+    return pattern * np.where(lower, 1, -1.0 * upper)
 
 
 def tangents(argument: Floats, exponent: Floats, density: int) -> tuple[Floats, Floats]:

@@ -8,6 +8,7 @@ import scipy.linalg
 from flexcvx.checks import Floats
 from flexcvx.compiler import Affine, Program
 from flexcvx.compiler.transform import feature_count
+from flexcvx.engines.interface import tie_breakers
 
 FAR = 1e6  # where the start puts a variable that has no bound
 
@@ -68,8 +69,7 @@ class Reduction:
             [self.columns[[*program.outgoing, width - 1]], np.r_[np.zeros(free + size - 1), 1]]
         )
         # Costs this small break ties the same way every time, towards doing less.
-        pattern = 1 + (0.6180339887 * np.arange(width)) % 1
-        self.nudge = 1e-10 * pattern * np.where(has_lower, 1, -1.0 * has_upper)
+        self.nudge = 1e-10 * tie_breakers(program) * ~pinned
 
 
 @lru_cache(maxsize=512)

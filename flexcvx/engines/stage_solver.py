@@ -1,15 +1,17 @@
 """Solving many instances of a stage with the quickest engine that can do each."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from flexcvx.checks import Floats, Ints
-from flexcvx.compiler import Problem, Program
+from flexcvx.compiler import Affine, Program, Stages
 from flexcvx.engines.batch import BatchSimplex
 from flexcvx.engines.conic import ClarabelStage
+from flexcvx.engines.future import Future
 from flexcvx.engines.highs import HighsStage
-from flexcvx.engines.interface import Future, Point, Solutions, Status
+from flexcvx.engines.interface import Point, Solutions, Status, tie_breakers
 
 ROUNDING = 1e-6  # a stage that is infeasible by less is taken to be feasible
 FINE = 4096  # tangents per doubling that leave a penalty exact to eight digits
@@ -26,17 +28,22 @@ def is_batched(program: Program) -> bool:
     return small and not program.cones and not program.rows.coefficient.varies
 
 
-def all_batched(problem: Problem) -> bool:
-    return all(map(is_batched, problem.programs[problem.lead :]))
+def all_batched(problem: Stages) -> bool:
+    return all(map(is_batched, problem.prelude.dropped(problem.programs)))
 
 
 class _Single:
     """One instance at a time: HiGHS for a linear stage, and Clarabel for cones or as a fallback."""
 
-    def __init__(self, program: Program, future: Future, slack: float) -> None:
+    def __init__(
+        self, program: Program, future: Future, slack: float, break_ties: bool = False
+    ) -> None:
         self._arguments = program, future, slack
         conic = program.cones or len(program.penalties.value) > _TANGENT_PENALTIES
         self._highs = None if conic else HighsStage(*self._arguments)
+        self._nudged = None
+        if break_ties and not conic:
+            self._nudged = HighsStage(_nudged(program), future, slack)
         self._clarabel: ClarabelStage | None = None
         # Too few tangents can make a penalty look unbounded.
         self._doubtful = [Status.FAILED] + [Status.UNBOUNDED] * bool(program.penalties.value.size)
@@ -44,10 +51,21 @@ class _Single:
     def solve(self, state: Floats, features: Floats, density: int) -> Point:
         if self._highs:
             point = self._highs.solve(state, features, density)
+            if self._nudged and point.status == Status.OPTIMAL:
+                chosen = self._nudged.solve(state, features, density)
+                if chosen.status == Status.OPTIMAL:
+                    return point._replace(columns=chosen.columns)
             if point.status not in self._doubtful:
                 return point
         self._clarabel = self._clarabel or ClarabelStage(*self._arguments)
         return self._clarabel.solve(state, features)
+
+
+def _nudged(program: Program) -> Program:
+    """`program` with costs that differ just enough for HiGHS to find one optimum from any start."""
+    cost = program.cost
+    nudge = 3e-7 * tie_breakers(program)[:-1] * (1 + np.abs(cost.base))
+    return dataclasses.replace(program, cost=Affine(cost.base + nudge, cost.index, cost.slope))
 
 
 def _tilt(program: Program, point: Point) -> Floats:
@@ -71,8 +89,9 @@ def solve_once(
 class StageSolver:
     """A stage kept live, with a future for each context; `contexts` gives each outcome's.
 
-    `strict` allows almost no infeasibility, and takes no second opinion on it. `tick` is called
-    with the number of instances before they are solved, and may raise to stop the work.
+    `strict` allows almost no infeasibility, and takes no second opinion on it. With `break_ties`,
+    the decisions do not depend on what was solved before. `tick` is called with the number of
+    instances before they are solved, and may raise to stop the work.
     """
 
     def __init__(
@@ -83,10 +102,11 @@ class StageSolver:
         *,
         strict: bool = False,
         batched: bool = True,
+        break_ties: bool = False,
         tick: Callable[[int], None] = lambda count: None,
     ) -> None:
         self._program, self._futures, self._contexts = program, futures, contexts
-        self._strict, self._tick = strict, tick
+        self._strict, self._break_ties, self._tick = strict, break_ties, tick
         self._singles: dict[int, _Single] = {}
         self._batch = None
         if batched and is_batched(program):
@@ -121,6 +141,7 @@ class StageSolver:
                 found.duals[row] = point.row_duals[program.couplings]
                 found.slopes[row] = point.column_duals[: program.incoming]
                 found.tilts[row] = _tilt(program, point)
+        found.columns[:, : program.incoming] = states
         found.columns[:] = program.settled(found.columns, features)
         return found
 
@@ -129,5 +150,7 @@ class StageSolver:
             if len(self._singles) >= _LIVE_ENGINES:
                 self._singles.popitem()
             slack = 1e-8 if self._strict else ROUNDING
-            self._singles[context] = _Single(self._program, self._futures[context], slack)
+            self._singles[context] = _Single(
+                self._program, self._futures[context], slack, self._break_ties
+            )
         return self._singles[context]

@@ -14,9 +14,8 @@ from flexcvx.evaluate.baselines import BASELINES, FORESIGHT, run_baselines
 from flexcvx.evaluate.options import held_out, position
 from flexcvx.evaluate.scores import Bootstrap, recorded, scorecard, totals
 from flexcvx.evaluate.trials import training_variables
-from flexcvx.model import Model, Policy
+from flexcvx.model import Model, Policy, compiled
 from flexcvx.parallel import Workers
-from flexcvx.results import Layout
 
 
 def backtest(
@@ -44,9 +43,11 @@ def backtest(
     place, bootstrap = position(reference, names), Bootstrap(tail, confidence, block, seed)
     observed, coords = held_out(paths, model)
     bootstrap.length(len(observed))
-    kept = [] if keep is None else list(Layout(model._problem, model._horizon, keep).labels)
+    kept = [] if keep is None else list(compiled(model).layout(keep).labels)
 
-    by_name = dict(zip(model._problem.graph.names, np.moveaxis(observed, 2, 0), strict=True))
+    by_name = dict(
+        zip(compiled(model).problem.graph.names, np.moveaxis(observed, 2, 0), strict=True)
+    )
     runs, notes = {}, []
     for name, policy in policies.items():
         try:
@@ -106,7 +107,7 @@ def _frame(model: Model) -> dict[str, Any]:
         "stages": model.stages,
         "step_hours": model.step_hours,
         "discount": model.discount,
-        "the random quantities": list(model._problem.graph.names),
+        "the random quantities": list(compiled(model).problem.graph.names),
     }
 
 

@@ -7,18 +7,17 @@ import numpy as np
 import xarray as xr
 
 from flexcvx.checks import Floats
-from flexcvx.compiler import Problem
+from flexcvx.deciding.simulation import Chunk, Recording, gathered, locate
 from flexcvx.engines import FINE, Future, Status
 from flexcvx.errors import InfeasibleError, SolveError
 from flexcvx.evaluate.plans import Plan
 from flexcvx.evaluate.rules import Myopic, Replanning, feasibility_cuts
 from flexcvx.evaluate.solvers import PlanSolver
-from flexcvx.evaluate.tracks import Track
-from flexcvx.model import Model
+from flexcvx.model import Model, compiled
 from flexcvx.parallel import Crew, Workers, one_thread
 from flexcvx.results import Layout
-from flexcvx.sddp.lower import Pools, snapshot
-from flexcvx.sddp.simulation import Chunk, gathered, locate
+from flexcvx.scaling import Scaled
+from flexcvx.sddp.rule import Pools, snapshot
 
 FORESIGHT = "perfect foresight"
 _RULES: dict[str, type[Myopic | Replanning]] = {"myopic": Myopic, "rolling horizon": Replanning}
@@ -27,7 +26,7 @@ _CHUNK = 150  # paths on one set of solvers, so that workers cannot change resul
 
 
 class _Setting(NamedTuple):
-    problem: Problem
+    problem: Scaled
     layout: Layout
     pools: dict[str, Pools]
     observed: Floats
@@ -37,8 +36,8 @@ def run_baselines(
     names: Sequence[str], model: Model, observed: Floats, keep: Sequence[str], workers: Workers
 ) -> dict[str, xr.Dataset]:
     """Each baseline's results, laid out like a simulation's."""
-    problem, count = model._problem, len(observed)
-    layout, runs = Layout(problem, model._horizon, keep), {}
+    problem, count = compiled(model).scaled.uncapped(), len(observed)
+    layout, runs = compiled(model).layout(keep), {}
     spans = [slice(start, start + _CHUNK) for start in range(0, count, _CHUNK)]
     with one_thread():
         pools = {name: feasibility_cuts(problem, _RULES[name]) for name in names if name in _RULES}
@@ -53,32 +52,33 @@ def run_baselines(
 
 def _run(setting: _Setting, task: tuple[str, slice]) -> Chunk:
     (problem, layout, pools, observed), (name, span) = setting, task
-    track = Track(problem, layout, observed[span])
+    recording = Recording(problem, layout, observed[span])
     try:
         if name == FORESIGHT:
-            _foresee(problem, track, observed[span], span.start)
+            _foresee(problem, recording, observed[span], span.start)
         else:
             rule = _RULES[name](problem, snapshot(pools[name]))
-            track.follow(rule, locate(problem, observed[span]), problem.initial)
+            recording.follow(rule, locate(problem, observed[span]), problem.initial)
             if rule.unplanned:
-                track.notes["no plan"] = (
+                recording.notes["no plan"] = (
                     "at times no plan for the expected future was feasible, and only the stage's "
                     "own cost was minimised"
                 )
     except SolveError as error:
         raise type(error)(f"baseline {name!r}: {error}; or leave this baseline out") from None
     # A baseline has no value of the future.
-    track.blank(n for n in track.arrays if n == "cost_to_go" or n.endswith(".marginal_value"))
-    return track.arrays, track.notes
+    for kept, array in recording.arrays.items():
+        if kept == "cost_to_go" or kept.endswith(".marginal_value"):
+            array[:] = np.nan
+    return recording.arrays, recording.notes
 
 
-def _foresee(problem: Problem, track: Track, observed: Floats, first_path: int) -> None:
+def _foresee(problem: Scaled, recording: Recording, observed: Floats, first_path: int) -> None:
     """Record each path's own optimum."""
     plan, count = Plan(problem.programs), len(observed)
-    features = [np.tile(problem.features[0][0], (count, 1))] * problem.lead + [
-        program.features(observed[:, place])
-        for place, program in enumerate(problem.programs[problem.lead :])
-    ]
+    programs = problem.prelude.dropped(problem.programs)
+    features = [program.features(observed[:, stage]) for stage, program in enumerate(programs)]
+    features = problem.prelude.added(features, np.tile(problem.features[0][0], (count, 1)))
     zeros, free = np.zeros(count, np.intp), Future.at_least(0.0, len(plan.program.outgoing))
     solver = PlanSolver(plan.program, [free], zeros, conic=True, first=None)
     found = solver.solve(np.tile(problem.initial, (count, 1)), np.hstack(features), zeros, FINE)
@@ -92,4 +92,4 @@ def _foresee(problem: Problem, track: Track, observed: Floats, first_path: int) 
             duals=found.duals[:, plan.duals[stage]] / plan.weights[stage],
             slopes=np.zeros((count, program.incoming)),
         )
-        track.record(stage, np.arange(count), own)
+        recording.record(stage, np.arange(count), own)

@@ -11,8 +11,8 @@ from flexcvx.errors import InputError
 from flexcvx.evaluate.options import checked_model, position, training_options
 from flexcvx.evaluate.scores import Bootstrap, scorecard
 from flexcvx.evaluate.trials import Trial, run_trials, training_variables
-from flexcvx.model import Model
-from flexcvx.model.model import Risk
+from flexcvx.model import Model, compiled
+from flexcvx.model.portfolio import Risk
 from flexcvx.parallel import Workers
 from flexcvx.risk import RiskMeasure
 
@@ -37,7 +37,7 @@ def compare(
     named = _named(checked_model("model", model), risks)
     names, bootstrap = list(named), Bootstrap(tail, confidence, 1, seed)  # paths are independent
     if reference is not None and reference not in names and not isinstance(risks, Mapping):
-        reference = model._describe(model._risks(reference))  # another spelling of a measure
+        reference = compiled(model).describe(reference)  # another spelling of a measure
     place, count = position(reference, names), checks.count("paths", paths, high=10**6)
     trials = [Trial(name, 0, risk, count, seed) for name, risk in named.items()]
     done = run_trials([model], trials, training_options(train, seed=seed), workers)
@@ -57,11 +57,11 @@ def _named(model: Model, risks: Any) -> dict[str, Sequence[RiskMeasure]]:
         raise InputError("risks: give a list of measures, as in ['expectation', 'l2:radius=0.2']")
     named: dict[str, Sequence[RiskMeasure]] = {}
     for name, risk in risks.items() if isinstance(risks, Mapping) else ((None, r) for r in risks):
-        measures = model._risks(risk)
-        label = model._describe(measures) if name is None else str(name)
+        measures = compiled(model).measures(risk)
+        label = compiled(model).describe(measures) if name is None else str(name)
         if label in named:
             raise InputError(f"risks: {label} is given twice; keep one, or give each a name")
-        named[label] = measures[model._problem.lead :]
+        named[label] = measures
     if not named:
         raise InputError("risks: is empty; give at least one measure")
     return named

@@ -11,7 +11,7 @@ from flexcvx.checks import Floats
 from flexcvx.errors import InputError
 from flexcvx.fit.days import horizon_days, quantities, whole_days
 from flexcvx.fit.steps import HOUR, time_step
-from flexcvx.model import Model
+from flexcvx.model import Model, compiled
 from flexcvx.model.observations import observed_paths
 
 _TRAINING = ("gap", "time_limit", "iterations", "seed", "upper_bound")
@@ -65,7 +65,7 @@ def cut_days(history: Any, model: Model) -> xr.Dataset:
 
 def held_out(paths: Any, model: Model) -> tuple[Floats, dict[str, Any]]:
     """The user's paths as (paths, stages, quantities), and the coordinates that label them."""
-    names = model._problem.graph.names
+    names = compiled(model).problem.graph.names
     if not names:
         raise InputError("paths: the model has no random quantity to observe; give it uncertainty")
     if not hasattr(paths, "keys") and not hasattr(paths, "dims"):
@@ -80,4 +80,4 @@ def held_out(paths: Any, model: Model) -> tuple[Floats, dict[str, Any]]:
     elif isinstance(paths, xr.DataArray) and paths.name and "path" in paths.dims:
         paths = paths.to_dataset()  # which keeps its days
     check_step("paths", paths, model)
-    return observed_paths(paths, model._horizon)
+    return observed_paths(paths, compiled(model).horizon)

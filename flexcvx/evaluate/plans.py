@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from flexcvx.checks import Floats, Ints
-from flexcvx.compiler import Affine, Names, Penalties, Problem, Program, Rows, Tag
+from flexcvx.compiler import Affine, Names, Penalties, Program, Rows, Stages, Tag
 from flexcvx.compiler.transform import feature_count
 
 
@@ -92,7 +92,7 @@ def pinned(program: Program, columns: Ints) -> Program:
     )
 
 
-def expected_futures(problem: Problem) -> list[Floats]:
+def expected_futures(problem: Stages) -> list[Floats]:
     """For each stage and outcome, the conditional mean of every later stage's features."""
     layers = problem.graph.layers
     futures = [np.zeros((len(layers[-1].values), 0))]

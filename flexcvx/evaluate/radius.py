@@ -15,8 +15,8 @@ from flexcvx.errors import InputError
 from flexcvx.evaluate.options import check_step, checked_model, cut_days, held_out, training_options
 from flexcvx.evaluate.scores import METRICS, Bootstrap, scorecard
 from flexcvx.evaluate.trials import Trial, run_trials
-from flexcvx.model import Model
-from flexcvx.model.model import Risk
+from flexcvx.model import Model, compiled
+from flexcvx.model.portfolio import Risk
 from flexcvx.parallel import Workers
 from flexcvx.results.solution import worst_case
 from flexcvx.risk.spec import KINDS
@@ -90,7 +90,7 @@ def choose_radius(
     return result.assign_attrs(
         method="choose_radius",
         radius=float(grid[choice]),
-        risk=model._describe(model._risks(risks[choice])),
+        risk=compiled(model).describe(risks[choice]),
         criterion=metric,
         step_hours=float(model.step_hours),
     )
@@ -126,12 +126,12 @@ def _risk(model: Model, build: Callable[[float], Risk], radius: float) -> Risk:
     risk = build(radius)
     if risk is None:
         raise InputError(f"measure: returned None for {radius:g}; make it return a risk measure")
-    return model._risks(risk)[model._problem.lead :]
+    return compiled(model).measures(risk)
 
 
 def _days(history: Any, model: Model) -> xr.Dataset:
     """The model's quantities on whole days, in time order."""
-    names = list(model._problem.graph.names)
+    names = list(compiled(model).problem.graph.names)
     if isinstance(history, xr.DataArray) and history.name is not None:
         history = history.to_dataset()
     if isinstance(history, pd.DataFrame) and names and set(names) <= set(history.columns):
@@ -162,7 +162,9 @@ def _by_robustness(model: Model, risks: Sequence[Risk]) -> Ints:
     """Positions from the least robust to the most: a larger CVaR tail is less robust."""
     values = np.zeros(len(risks))
     for at, risk in enumerate(risks):
-        for measure, layer in zip(model._risks(risk), model._problem.graph.layers, strict=True):
+        for measure, layer in zip(
+            compiled(model).measures(risk), compiled(model).graph.layers, strict=True
+        ):
             level = layer.expand(np.arange(layer.transition.shape[0]))
             costs = level.outcome.astype(float)
             values[at] += worst_case(measure, layer, level, costs) @ costs

@@ -10,15 +10,16 @@ import xarray as xr
 from flexcvx import checks
 from flexcvx.checks import Floats
 from flexcvx.compiler.assemble import state_value
-from flexcvx.compiler.fingerprint import fingerprint
+from flexcvx.deciding.simulation import Recording, locate
 from flexcvx.errors import InputError, SolveError
 from flexcvx.evaluate.options import training_options
 from flexcvx.evaluate.schedule import schedule
-from flexcvx.evaluate.tracks import Track
 from flexcvx.evaluate.trials import trained
-from flexcvx.model import Model, Policy
-from flexcvx.model.model import Risk
+from flexcvx.model import Model, Policy, compiled
+from flexcvx.model.identity import difference
 from flexcvx.model.observations import named_state, state_vector
+from flexcvx.model.policy import future_costs
+from flexcvx.model.portfolio import Risk
 from flexcvx.parallel import one_thread
 from flexcvx.results import Layout
 
@@ -50,8 +51,10 @@ def rolling_horizon(
     if not isinstance(retrain, bool | np.bool_):
         raise InputError(f"retrain: expected true or false, but got {retrain!r:.80}")
     lengths = [len(values) for values in days.observed]
-    horizon = dataclasses.replace(first._horizon, stages=sum(lengths), times=days.times)
-    layout = Layout(days.models[-1]._problem, horizon, keep)  # its terminal cost is the run's
+    horizon = dataclasses.replace(compiled(first).horizon, stages=sum(lengths), times=days.times)
+    layout = Layout(
+        compiled(days.models[-1]).problem, horizon, keep
+    )  # its terminal cost is the run's
 
     arrays, notes, statuses = layout.empty(1), dict[str, str](), []
     arrays.get(_TERMINAL, np.zeros(0))[:] = 0
@@ -62,19 +65,19 @@ def rolling_horizon(
                 policy = trained(
                     dataclasses.replace(model, initial=state) if day else model, risk, options
                 )
-            track, state = _operate(policy, state, values, list(layout.labels))
+            recording, state = _operate(policy, state, values, list(layout.labels))
         except SolveError as error:
             raise type(error)(f"day {day}: {error}") from None
-        if _TERMINAL in track.arrays and day < len(lengths) - 1:
+        if _TERMINAL in recording.arrays and day < len(lengths) - 1:
             # It stood in for the days that now follow, which pay their own way.
-            track.arrays["cost"] -= track.arrays[_TERMINAL]
-            track.arrays[_TERMINAL][:] = 0
-        for name in arrays.keys() & track.arrays.keys():
-            arrays[name][done : done + len(values)] = track.arrays[name]
-        notes = {key: f"day {day}: {note}" for key, note in track.notes.items()} | notes
+            recording.arrays["cost"] -= recording.arrays[_TERMINAL]
+            recording.arrays[_TERMINAL][:] = 0
+        for name in arrays.keys() & recording.arrays.keys():
+            arrays[name][done : done + len(values)] = recording.arrays[name]
+        notes = {key: f"day {day}: {note}" for key, note in recording.notes.items()} | notes
         state, done = state | resets, done + len(values)
         statuses.append(policy.status)
-    attrs = {"method": "rolling_horizon", "risk": first._describe(first._risks(risk))}
+    attrs = {"method": "rolling_horizon", "risk": compiled(first).describe(risk)}
     result = layout.dataset(arrays, np.ones(1), notes.values(), attrs)
     return result.assign_coords(
         window=("stage", np.repeat(np.arange(len(lengths)), lengths)),
@@ -84,32 +87,25 @@ def rolling_horizon(
 
 def _operate(
     policy: Policy, state: Mapping[str, Any], values: Floats, kept: Sequence[str]
-) -> tuple[Track, dict[str, Any]]:
+) -> tuple[Recording, dict[str, Any]]:
     """One day's results, and the declared states that it leaves."""
-    problem, graph = policy._problem, policy._problem.graph
-    known = Layout(problem, policy.model._horizon).labels
-    runner = policy._runner([name for name in (*kept, _TERMINAL) if name in known])
-    # The look-ahead is tried out too, so that the day does not end in a dead end.
-    outcomes, context = np.zeros((1, len(graph.layers)), np.intp), np.zeros(1, np.intp)
-    for stage, layer in enumerate(graph.layers[problem.lead :], problem.lead):
-        place = stage - problem.lead
-        if place < len(values):
-            outcomes[:, stage] = graph.nearest(stage, values[[place]], context)
-        else:
-            outcomes[:, stage] = layer.draw(context, np.array([0.5]))
-        context = layer.context[outcomes[:, stage]]
-    track = Track(problem, runner.layout, values[None])
-    with one_thread():
-        states = track.follow(runner.model(), outcomes, state_vector(problem, 0, state)[0])
-    end = problem.lead + len(values)
-    left = named_state(problem, end, states[end][0])
-    return track, {name: left[name] for name in state}
+    own, futures = compiled(policy.model), future_costs(policy)
+    problem, known = futures.problem, own.layout().labels
+    layout = own.layout([name for name in (*kept, _TERMINAL) if name in known])
+    recording, start = Recording(problem, layout, values[None]), state_vector(own.problem, 0, state)
+    with one_thread():  # the look-ahead is tried out too, so that the day ends in no dead end
+        states = recording.follow(
+            futures.rule(), locate(problem, values[None]), problem.state_for_solver(0, start[0])
+        )
+    end = problem.prelude.place(len(values))
+    left = named_state(own.problem, end, problem.state_for_user(end, states[end][0]))
+    return recording, {name: left[name] for name in state}
 
 
 def _resets(reset: Mapping[str, Any] | None, model: Model) -> dict[str, Floats]:
     if reset is not None and not isinstance(reset, Mapping):
         raise InputError("reset: give values by state name, as in {'cars.energy': 0}")
-    labels = {slot.name: slot.labels for slot in model._problem.readouts[0].slots}
+    labels = {slot.name: slot.labels for slot in compiled(model).problem.readouts[0].slots}
     found = {}
     for name, value in (reset or {}).items():
         if name not in labels:
@@ -119,15 +115,8 @@ def _resets(reset: Mapping[str, Any] | None, model: Model) -> dict[str, Floats]:
 
 
 def _alike(model: Model, other: Model) -> bool:
-    """Whether two days' models differ in nothing but their start."""
-    fields = (
-        f.name for f in dataclasses.fields(model) if f.init and f.name not in ("start", "units")
+    """Whether two days' models differ in nothing but their start and their initial state."""
+    own, theirs = compiled(model), compiled(other)
+    return own.measures(None) == theirs.measures(None) and not difference(
+        own.identity, theirs.identity
     )
-    if any(getattr(model, name) is not getattr(other, name) for name in fields):
-        return False
-    if any(other.units.get(name) is not unit for name, unit in model.units.items()):
-        return False
-    # Profiles with time stamps move with the start.
-    layers = model._problem.graph.layers[model._problem.lead :]
-    own, theirs = ([fingerprint(part.blocks, layers) for part in m._parts] for m in (model, other))
-    return np.array_equal(own, theirs)

@@ -3,24 +3,25 @@
 import numpy as np
 
 from flexcvx.checks import Floats, Ints
-from flexcvx.compiler import Problem, Program
+from flexcvx.compiler import Program
+from flexcvx.deciding.paths import follow, stratified
 from flexcvx.engines import Solutions, Status, all_batched, is_batched
 from flexcvx.errors import UnboundedError
 from flexcvx.evaluate.plans import Plan, expected_futures, pinned
 from flexcvx.evaluate.solvers import EvenSolver, PlanSolver
 from flexcvx.risk import Expectation
+from flexcvx.scaling import Scaled
 from flexcvx.sddp.cuts import Pool
-from flexcvx.sddp.lower import LowerModel, Pools
-from flexcvx.sddp.passes import follow, stratified
+from flexcvx.sddp.rule import CutRule, Pools
 
 _DENSITY = 64  # tangents per doubling: a square is then right to 3e-5 of its value
 _REHEARSALS = 20
 
 
-class _Greedy(LowerModel):
+class _Greedy(CutRule):
     """Minimises each stage's own cost."""
 
-    def __init__(self, problem: Problem, pools: Pools) -> None:
+    def __init__(self, problem: Scaled, pools: Pools) -> None:
         risks = (Expectation(),) * len(problem.programs)
         super().__init__(problem, risks, pools, _DENSITY)
         self._stages: dict[int, EvenSolver] = {}
@@ -35,7 +36,7 @@ class _Greedy(LowerModel):
         found = self._stages[stage].solve(states, features, outcomes, self.density)
         if np.any(found.status == Status.UNBOUNDED):
             raise UnboundedError(
-                f"the cost {self.problem.stage_name(stage)} has no limit if later stages are "
+                f"the cost {self.problem.prelude.describe(stage)} has no limit if later stages are "
                 "ignored; bound the decisions that earn money"
             )
         found.status[found.status == Status.FAILED] = Status.INFEASIBLE  # `obstacles` checks it
@@ -45,7 +46,7 @@ class _Greedy(LowerModel):
 class _Planner(_Greedy):
     """Can plan the rest of the horizon on its expectation."""
 
-    def __init__(self, problem: Problem, pools: Pools) -> None:
+    def __init__(self, problem: Scaled, pools: Pools) -> None:
         super().__init__(problem, pools)
         self._futures = expected_futures(problem)
         self._live: tuple[int, PlanSolver] | None = None
@@ -99,7 +100,10 @@ class Myopic(_Planner):
         return found
 
     def _in_advance(self, stage: int) -> Ints:
-        program, later = self.problem.programs[stage], self.problem.readouts[stage + 1 : stage + 2]
+        program, later = (
+            self.problem.programs[stage],
+            self.problem.original.readouts[stage + 1 : stage + 2],
+        )
         slots = [slot for readout in later for slot in readout.slots if not slot.physical]
         carried = np.concatenate(
             [np.zeros(0, np.intp), *(program.outgoing[s.entries] for s in slots)]
@@ -126,7 +130,7 @@ class Replanning(_Planner):
         return found
 
 
-def feasibility_cuts(problem: Problem, rule: type[Myopic | Replanning]) -> Pools:
+def feasibility_cuts(problem: Scaled, rule: type[Myopic | Replanning]) -> Pools:
     """The dead ends that a rule meets under the model's outcomes, learnt before any test day."""
     pools = [
         [Pool(0.0, len(program.outgoing), selective=False) for _ in range(layer.contexts)]

@@ -12,7 +12,7 @@ from flexcvx import checks
 from flexcvx.checks import Floats
 from flexcvx.errors import InputError
 from flexcvx.evaluate.options import check_step, checked_model
-from flexcvx.model import Model
+from flexcvx.model import Model, compiled
 from flexcvx.model.observations import observed_paths
 from flexcvx.profiles import Horizon
 
@@ -64,11 +64,11 @@ def _check_alike(field: str, model: Any, first: Any) -> None:
         return {
             "step_hours": one.step_hours,
             "discount": one.discount,
-            "random quantities": one._problem.graph.names,
+            "random quantities": compiled(one).problem.graph.names,
             "states": list(one.states),
             "units' variables": {
                 name: None if labels is None else list(labels)
-                for name, labels in one._problem.labels.items()
+                for name, labels in compiled(one).problem.labels.items()
                 if not name.startswith("terminal.")
             },
         }
@@ -83,7 +83,7 @@ def _values(
     observed: Any, model: Model, lengths: list[int], single: bool
 ) -> tuple[Floats, pd.DatetimeIndex | None]:
     """Every observation in a row, (stages, quantities), and any stamps that they came with."""
-    names, step = model._problem.graph.names, pd.Timedelta(hours=model.step_hours)
+    names, step = compiled(model).problem.graph.names, pd.Timedelta(hours=model.step_hours)
     if not names:
         days = checks.count("observed (the number of days, without uncertainty)", observed)
         if not single and days != len(lengths):

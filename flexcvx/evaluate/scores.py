@@ -11,8 +11,7 @@ from scipy.special import ndtr, stdtrit
 from flexcvx import checks
 from flexcvx.checks import Floats, Ints
 from flexcvx.errors import InputError
-from flexcvx.model import Model
-from flexcvx.results import Layout
+from flexcvx.model import Model, compiled
 from flexcvx.results.dataset import RESULTS_FORMAT
 from flexcvx.risk import CVaR
 
@@ -30,13 +29,13 @@ def sources(model: Model) -> dict[str, list[str]]:
         "spilled_energy": ["spill"],
         "discomfort": [f"{unit}.discomfort" for unit in sorted(model.units)],
     }
-    labels = model._problem.labels
+    labels = compiled(model).problem.labels
     return {total: [name for name in names if name in labels] for total, names in wanted.items()}
 
 
 def recorded(model: Model, keep: Sequence[str] = ()) -> list[str]:
     """What a run must record for its totals, and those of `keep` that the model has."""
-    known = Layout(model._problem, model._horizon).labels
+    known = compiled(model).layout().labels
     needed = (name for names in sources(model).values() for name in names)
     return ["cost", *needed, *(name for name in keep if name in known)]
 

@@ -11,7 +11,7 @@ from flexcvx.checks import Floats
 from flexcvx.errors import SolveError
 from flexcvx.evaluate.scores import recorded, totals
 from flexcvx.model import Model, Policy
-from flexcvx.model.model import Risk
+from flexcvx.model.portfolio import Risk
 from flexcvx.parallel import Crew, Workers
 
 TRAINING = ("lower_bound", "upper_bound", "upper_bound_kind", "status")

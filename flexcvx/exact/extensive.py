@@ -7,11 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from flexcvx import checks
-from flexcvx.compiler import Problem
 from flexcvx.exact.forest import whole_tree
 from flexcvx.exact.formulation import Formulation
 from flexcvx.exact.matrices import KNOWN
-from flexcvx.risk import RiskMeasure
+from flexcvx.risk import RiskMeasure, checked_conic
+from flexcvx.scaling import Scaled
 
 
 class ExtensiveForm:
@@ -32,36 +32,38 @@ class ExtensiveForm:
         """
         formulation = self._formulation
         compiled = formulation.forest[0].problem
-        last = len(compiled.programs) - compiled.lead - 1
-        place = checks.count("stage", stage, low=0, high=last) + compiled.lead
-        readout, placement = compiled.readouts[place], formulation.matrices.placements[place]
+        last = compiled.prelude.stage(len(compiled.programs) - 1)
+        place = compiled.prelude.place(checks.count("stage", stage, low=0, high=last))
+        original, placement = compiled.original, formulation.matrices.placements[place]
+        readout = original.readouts[place]
         if not isinstance(name, str) or name not in readout.variables:
             raise checks.unknown("name", "state or control", name, readout.variables)
         columns = readout.variables[name]
         index, known = placement.position[:, columns], placement.known[:, columns]
-        scale = np.broadcast_to(readout.column_scale[columns], index.shape)
+        scale = np.broadcast_to(compiled.column_units[place][columns], index.shape)
         free = index != KNOWN
         pick = sp.csr_array(
             (scale[free], (np.flatnonzero(free), index[free])),
             shape=(index.size, formulation.unknowns.size),
         )
         flat = formulation.affine(pick, (scale * known).ravel())
-        return flat if compiled.labels[name] is None else cp.reshape(flat, index.shape, order="C")
+        return flat if original.labels[name] is None else cp.reshape(flat, index.shape, order="C")
 
     def __repr__(self) -> str:
         forest = self._formulation.forest
-        tiers = forest[forest[0].problem.lead :]
+        tiers = forest[0].problem.prelude.dropped(forest)
         return f"ExtensiveForm({len(tiers)} stages, {sum(map(len, tiers)):,} nodes)"
 
 
-def extensive_form(problem: Problem, risks: Sequence[RiskMeasure]) -> ExtensiveForm:
-    levels = problem.graph.tree()
-    formulation, first = Formulation(whole_tree(problem, levels), risks), levels[0]
+def extensive_form(problem: Scaled, risks: Sequence[RiskMeasure]) -> ExtensiveForm:
+    problem, levels = problem.uncapped(), problem.graph.tree()
+    formulation, first = Formulation(whole_tree(problem, levels), risks, far=np.inf), levels[0]
     count = len(first.parent)
-    value, needed = risks[0].conic(
+    value, needed = checked_conic(
+        risks[0],
         cp.reshape(formulation.values[:count], (1, count), order="F"),
         first.probability[None],
         problem.graph.layers[0].values[first.outcome][None],
     )
-    objective = cp.Minimize(problem.cost_scale * cp.sum(value))
+    objective = cp.Minimize(problem.cost_unit * cp.sum(value))
     return ExtensiveForm(cp.Problem(objective, [*formulation.constraints, *needed]), formulation)

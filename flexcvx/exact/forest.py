@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from flexcvx.checks import Floats, Ints
-from flexcvx.compiler import Problem, Program
+from flexcvx.compiler import Program
 from flexcvx.compiler.transform import penalties_as_cones
+from flexcvx.scaling import Scaled
 from flexcvx.uncertainty.graph import Expansion
 
 
@@ -16,7 +17,7 @@ from flexcvx.uncertainty.graph import Expansion
 class Tier:
     """A forest's nodes in one stage: the children of the tier before, and then the roots."""
 
-    problem: Problem
+    problem: Scaled
     stage: int
     nodes: Ints  # positions in the stage's level of the whole tree
     outcome: Ints
@@ -47,7 +48,7 @@ Forest = Sequence[Tier]
 
 
 def grow(
-    problem: Problem, levels: Sequence[Expansion], roots: Sequence[Ints], states: Sequence[Floats]
+    problem: Scaled, levels: Sequence[Expansion], roots: Sequence[Ints], states: Sequence[Floats]
 ) -> Forest:
     """Each stage's `roots`, entered in `states`, with all that follows. No root follows another."""
     tiers: list[Tier] = []
@@ -66,7 +67,7 @@ def grow(
     return tiers
 
 
-def whole_tree(problem: Problem, levels: Sequence[Expansion]) -> Forest:
+def whole_tree(problem: Scaled, levels: Sequence[Expansion]) -> Forest:
     """The first stage's nodes share no decision, so each of them is a root."""
     count, later = len(levels[0].parent), problem.programs[1:]
     roots = [np.arange(count), *(np.zeros(0, np.intp) for _ in later)]

@@ -12,7 +12,7 @@ from flexcvx.checks import Floats, Ints
 from flexcvx.exact.forest import Forest, by_tier
 from flexcvx.exact.matrices import Cones, assemble
 from flexcvx.exact.towers import simple_fraction, tower
-from flexcvx.risk import Expectation, RiskMeasure
+from flexcvx.risk import Expectation, RiskMeasure, checked_conic
 
 # A row that no unknown enters is left out if it holds this nearly.
 _ROUNDING = 1e-7
@@ -31,10 +31,13 @@ class Answer(NamedTuple):
 class Formulation:
     """Constraints under which the least of each node's `values` is its cost-to-go.
 
-    Inequalities and bounds are eased by `room`.
+    Inequalities and bounds are eased by `room`. Bounds beyond `far` are left out: a solver's
+    tolerances grow with its largest number, and the answer is checked against them all the same.
     """
 
-    def __init__(self, forest: Forest, risks: Sequence[RiskMeasure], room: float = 0.0) -> None:
+    def __init__(
+        self, forest: Forest, risks: Sequence[RiskMeasure], room: float = 0.0, far: float = 1e6
+    ) -> None:
         self.forest, self.matrices = forest, assemble(forest)
         matrices = self.matrices
         # CVXPY has no empty variable, and every column's bounds may meet.
@@ -42,7 +45,7 @@ class Formulation:
         self.values = cp.Variable(len(matrices.offset), name="values")
         self.constraints: list[cp.Constraint] = []
         self._duals: list[tuple[cp.Constraint, list[Ints], float]] = []
-        self._add_linear(room)
+        self._add_linear(room, far)
         for cones in matrices.cones:
             self._add_cones(cones)
         cost = self.affine(matrices.cost, matrices.offset)
@@ -82,7 +85,7 @@ class Formulation:
         self.constraints.append(constraint)
         self._duals.append((constraint, arguments, sign))
 
-    def _add_linear(self, room: float) -> None:
+    def _add_linear(self, room: float, far: float) -> None:
         matrices = self.matrices
         live, constant = np.diff(matrices.matrix.indptr) > 0, matrices.constant
         equal, above = matrices.equalities, matrices.inequalities
@@ -93,11 +96,12 @@ class Formulation:
         if above.size:
             self._add(cp.NonNeg(self._rows(above, room)), [above])
         slack = np.concatenate([-matrices.lower, matrices.upper]) + room
-        finite = np.flatnonzero(np.isfinite(slack))
+        finite = np.flatnonzero(slack < far)
         if finite.size:
             identity = sp.eye_array(len(matrices.lower), format="csr")
-            sides = sp.vstack([identity, -identity], format="csr")
-            self.constraints.append(cp.NonNeg(self.affine(sides[finite], slack[finite])))
+            weights = 1 / np.maximum(1, slack[finite] / 100)
+            sides = sp.diags_array(weights) @ sp.vstack([identity, -identity], format="csr")[finite]
+            self.constraints.append(cp.NonNeg(self.affine(sides, weights * slack[finite])))
 
     def _add_cones(self, cones: Cones) -> None:
         if cones.kind == "soc":
@@ -146,7 +150,7 @@ class Formulation:
             parents, discount, children, *data = map(np.concatenate, zip(*members, strict=True))
             pick = sp.eye_array(size, format="csr")[children.ravel(order="F")]
             costs = cp.reshape(pick @ self.values, children.shape, order="F")
-            value, needed = measures[key].conic(costs, *data)
+            value, needed = checked_conic(measures[key], costs, *data)
             self.constraints += needed
             cells = parents, np.arange(len(parents))
             terms.append(sp.csr_array((discount, cells), shape=(size, len(parents))) @ value)

@@ -4,7 +4,6 @@ A node's incoming columns are its parent's outgoing ones, so no row ties the two
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ import scipy.sparse as sp
 
 from flexcvx.checks import Floats, Ints
 from flexcvx.compiler import Program, Rows
+from flexcvx.compiler.cones import Cones, cones_of
 from flexcvx.exact.forest import Forest, Tier
 
 KNOWN = -1
@@ -25,14 +25,6 @@ class Placement(NamedTuple):
 
     def read(self, unknowns: Floats) -> Floats:
         return np.append(unknowns, 0.0)[self.position] + self.known
-
-
-class Cones(NamedTuple):
-    """Cones of one kind and size."""
-
-    kind: str
-    rows: Ints  # (cones, size)
-    alpha: Floats
 
 
 class Matrices(NamedTuple):
@@ -79,17 +71,6 @@ def assemble(forest: Forest) -> Matrices:
             for (kind, _), parts in cones.items()
         ],
     )
-
-
-def cones_of(program: Program) -> Iterator[Cones]:
-    """One stage's cones, with those of one kind and size together."""
-    groups, first = defaultdict(list), program.linear_rows
-    for kind, size, alpha in program.cones:
-        groups[kind, size].append((first, alpha))
-        first += size
-    for (kind, size), members in groups.items():
-        firsts, alphas = map(np.array, zip(*members, strict=True))
-        yield Cones(kind, firsts[:, None] + np.arange(size), alphas)
 
 
 def _place(forest: Forest) -> tuple[list[Placement], Floats, Floats]:

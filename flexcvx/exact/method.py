@@ -9,36 +9,39 @@ from collections.abc import Sequence
 import numpy as np
 
 from flexcvx.checks import Floats
-from flexcvx.compiler import Problem
 from flexcvx.exact import solvers
-from flexcvx.exact.certificate import Verdict, judge
+from flexcvx.exact.duality import Verdict, judge
 from flexcvx.exact.forest import Forest, grow
 from flexcvx.exact.formulation import Formulation
 from flexcvx.exact.solvers import Unsolved
 from flexcvx.results import Decisions, TreeSolution
 from flexcvx.results.solution import nested_values
 from flexcvx.risk import RiskMeasure
+from flexcvx.scaling import Scaled
 
 TOLERANCE = 1e-6  # of a node's value, or of an ancestor's if that is larger
 FEASIBILITY = 1e-7
+_SMALL_UNIT = 2e-3  # of its neighbours
 _LEAST_SIZE = 1e-2  # in scaled costs: no tolerance can be relative to a value of 0
 
 
 class _Ledger:
     """The nodes that are settled so far, and what is known of them."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Scaled) -> None:
         self.problem, self.levels = problem, problem.graph.tree()
         counts = [len(level.parent) for level in self.levels]
         self.done = [np.zeros(count, bool) for count in counts]
         self.failures = [np.zeros(count, np.intp) for count in counts]
-        self.values = [np.zeros(count) for count in counts]
         self.sizes = [np.zeros(count) for count in counts]
         self.decisions = [
             Decisions(
-                *(np.zeros((n, width)) for width in (p.columns, len(p.couplings), p.incoming))
+                np.zeros((count, program.columns)),
+                np.zeros((count, len(program.couplings))),
+                np.zeros((count, program.incoming)),
+                np.zeros(count),
             )
-            for n, p in zip(counts, problem.programs, strict=True)
+            for count, program in zip(counts, problem.programs, strict=True)
         ]
 
     def open_forest(self) -> Forest:
@@ -57,14 +60,14 @@ class _Ledger:
         for tier, verdict in zip(forest, verdicts, strict=True):
             stage, parent = tier.stage, self.levels[tier.stage].parent[tier.nodes]
             above = self.sizes[stage - 1][parent] if stage else _LEAST_SIZE
-            size = np.maximum(np.abs(verdict.value), above)
+            size = np.maximum(np.abs(verdict.decisions.value), above)
             good = (verdict.error <= TOLERANCE * size) & (verdict.violation <= FEASIBILITY)
             good &= np.isfinite(size)
             if stage:
                 good &= self.done[stage - 1][parent]
             nodes = tier.nodes[good]
             self.done[stage][nodes] = True
-            self.values[stage][nodes], self.sizes[stage][nodes] = verdict.value[good], size[good]
+            self.sizes[stage][nodes] = size[good]
             for kept, found in zip(self.decisions[stage], verdict.decisions, strict=True):
                 kept[nodes] = found[good]
 
@@ -82,14 +85,16 @@ class _Ledger:
         """How far the final decisions move any node's value from the one that was verified."""
         columns: list[Floats] = [decisions.columns for decisions in self.decisions]
         _, values, _ = nested_values(self.problem, risks, self.levels, columns)
-        moved = np.abs(np.concatenate(values) - np.concatenate(self.values))
+        moved = np.abs(np.concatenate(values) - np.concatenate([d.value for d in self.decisions]))
         return float((moved / np.concatenate(self.sizes)).max())
 
 
-def solve(problem: Problem, risks: Sequence[RiskMeasure], solver: str | None) -> TreeSolution:
-    """Verified optimal decisions at every node, or `Unsolved`."""
+def solve(problem: Scaled, risks: Sequence[RiskMeasure], solver: str | None) -> TreeSolution:
+    """Verified optimal decisions at every node, in the user's units, or `Unsolved`."""
     name, ledger = solvers.solver_name(solver), _Ledger(problem)
-    attempts, turn = solvers.attempts(name), 0
+    dearest = max(np.abs(program.cost.base).max(initial=1) for program in problem.programs)
+    share, _ = problem.smallest_unit(dearest)
+    attempts, turn = solvers.attempts(name, exacting=share < _SMALL_UNIT), 0
     while forest := ledger.open_forest():
         attempt = attempts[turn % len(attempts)]
         answer = solvers.run(Formulation(forest, risks, attempt.room), name, attempt)
@@ -101,4 +106,5 @@ def solve(problem: Problem, risks: Sequence[RiskMeasure], solver: str | None) ->
         turn += failures > 0
     if not ledger.drift(risks) <= 2 * TOLERANCE:
         raise Unsolved("solving subtrees again changed the value of a node above them")
-    return TreeSolution(ledger.levels, ledger.decisions, name)
+    decisions = [problem.for_user(*placed) for placed in enumerate(ledger.decisions)]
+    return TreeSolution(ledger.levels, decisions, name)

@@ -1,6 +1,5 @@
 """Handing a formulation to a solver that CVXPY knows, with the settings worth trying."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -41,6 +40,11 @@ _ATTEMPTS = {
     "SCS": (Attempt({"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 50_000}),),
     "OSQP": (Attempt({"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 50_000}),),
 }
+# A unit far smaller than its neighbours is dispatched rightly only in the objective's last digits.
+_EXACTING = (
+    Attempt(_clarabel(1e-16, 0.9, static_regularization_constant=1e-12), leaf_weight=1e3),
+    Attempt(_clarabel(1e-13, 0.8, **_PATIENT), leaf_weight=30),
+)
 
 
 class Unsolved(Exception):
@@ -57,8 +61,9 @@ def solver_name(solver: str | None) -> str:
     return solver.upper()
 
 
-def attempts(solver: str) -> tuple[Attempt, ...]:
-    return _ATTEMPTS.get(solver, (Attempt({}), Attempt({}, room=1e-9)))
+def attempts(solver: str, *, exacting: bool) -> tuple[Attempt, ...]:
+    first = _EXACTING if exacting and solver == "CLARABEL" else ()
+    return first + _ATTEMPTS.get(solver, (Attempt({}), Attempt({}, room=1e-9)))
 
 
 def run(formulation: Formulation, solver: str, attempt: Attempt) -> Answer | None:
@@ -68,8 +73,7 @@ def run(formulation: Formulation, solver: str, attempt: Attempt) -> Answer | Non
         gain = attempt.leaf_weight * len(forest[-1]) / sum(len(tier.states) for tier in forest)
     objective = cp.Minimize(gain * formulation.sum_of_roots())
     problem, options = cp.Problem(objective, formulation.constraints), dict(attempt.options)
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with np.errstate(all="ignore"):
         try:
             data, chain, inverse = problem.get_problem_data(solver, solver_opts=options)
         except cp.SolverError:
@@ -79,14 +83,15 @@ def run(formulation: Formulation, solver: str, attempt: Attempt) -> Answer | Non
             ) from None
         try:
             raw = chain.solve_via_data(problem, data, solver_opts=options)
-            problem.unpack_results(raw, chain, inverse)
+            solution = chain.invert(raw, inverse)  # `unpack_results` would warn of what is verified
         except cp.SolverError:
             return None
     # The whole tree's start is exact, but a subtree's may lie a hair outside its feasible set.
-    if problem.status in (cp.INFEASIBLE, cp.UNBOUNDED) and forest[0].stage == 0:
-        raise Unsolved(f"{solver} found the problem {problem.status}")
-    if problem.status not in cp.settings.SOLUTION_PRESENT:
+    if solution.status in (cp.INFEASIBLE, cp.UNBOUNDED) and forest[0].stage == 0:
+        raise Unsolved(f"{solver} found the problem {solution.status}")
+    if solution.status not in cp.settings.SOLUTION_PRESENT:
         return None
+    problem.unpack(solution)
     answer = formulation.answer()
     if not all(np.isfinite(part).all() for field in answer for part in field):
         return None

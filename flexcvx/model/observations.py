@@ -68,11 +68,11 @@ def observation(observed: Mapping[str, float] | None, names: tuple[str, ...]) ->
 def state_vector(
     problem: Problem, stage: int, state: Mapping[str, Any]
 ) -> tuple[Floats, Ints | None]:
-    """A named state as the scaled vector that enters a stage, and its context if that is known."""
+    """A named state as the vector that enters a stage, and its context if that is known."""
     slots = problem.readouts[stage].slots
     given = _by_name("state", state, tuple(slot.name for slot in slots), "state", OUTCOME)
     parts = [state_value(f"state.{slot.name}", given[slot.name], slot.labels) for slot in slots]
-    vector = np.concatenate([np.zeros(0), *parts]) / problem.state_scale(stage)
+    vector = np.concatenate([np.zeros(0), *parts])
     before = problem.graph.layers[stage - 1]
     if stage == 0 or before.contexts == 1:
         return vector, np.zeros(1, np.intp)
@@ -85,9 +85,9 @@ def state_vector(
 
 
 def named_state(problem: Problem, stage: int, vector: Floats) -> dict[str, Any]:
-    """The scaled state that enters a stage, or that leaves the last, by name."""
+    """The state that enters a stage, or that leaves the last, by name."""
     stage = 0 if stage == len(problem.programs) else stage  # only declared states leave
-    values = vector * problem.state_scale(stage) + 0.0
+    values = vector + 0.0
     return {
         slot.name: values[slot.entries].item() if slot.labels is None else values[slot.entries]
         for slot in problem.readouts[stage].slots

@@ -1,25 +1,23 @@
 """The layout of results: every variable over (path, stage), and a third dimension for vectors."""
 
 import fnmatch
-import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from flexcvx import checks
+from flexcvx import checks, notices
 from flexcvx.checks import Floats
 from flexcvx.compiler import Problem
-from flexcvx.errors import FlexcvxWarning
 from flexcvx.profiles import Horizon
+from flexcvx.results.cautions import cautions
 from flexcvx.results.solution import Decisions, TreeSolution, nested_values
 from flexcvx.risk import RiskMeasure
 from flexcvx.timezones import zone_name
 
 RESULTS_FORMAT = 1
-_BOTH_POSITIVE = 1e-4  # of a control's typical size
 
 
 class Layout:
@@ -32,7 +30,7 @@ class Layout:
         labels = dict(problem.labels)
         for slot in problem.readouts[0].slots:
             labels[f"{slot.name}.marginal_value"] = slot.labels
-        if any(readout.price_scale.size for readout in problem.readouts):
+        if any(program.couplings.size for program in problem.programs):
             labels["price"] = pd.Index(horizon.buses, name="bus") if horizon.buses else None
         labels |= {f"outcome.{name}": None for name in problem.graph.names}
         labels["cost"] = labels["cost_to_go"] = None
@@ -47,21 +45,19 @@ class Layout:
             labels = {name: index for name, index in labels.items() if name in chosen}
         self.labels = labels
 
-    def read(
-        self, stage: int, decisions: Decisions, outcomes: Floats, values: Floats
-    ) -> dict[str, Floats]:
-        """One stage's kept quantities in user units, each with a row per row of `decisions`."""
-        problem, readout = self._problem, self._problem.readouts[stage]
-        features = problem.programs[stage].features(outcomes)
+    def read(self, place: int, decisions: Decisions, outcomes: Floats) -> dict[str, Floats]:
+        """One stage's kept quantities, each with a row per row of `decisions`."""
+        problem, readout = self._problem, self._problem.readouts[place]
+        features = problem.programs[place].features(outcomes)
         rows = readout.rows(decisions.columns, features)
         found = {name: rows[:, span] for name, span in readout.expressions.items()}
         found["cost"] = sum((found[name] for name in readout.costs), np.zeros((len(rows), 1)))
-        found["cost_to_go"] = values[:, None] * problem.cost_scale
-        found["price"] = decisions.duals * readout.price_scale
+        found["cost_to_go"] = decisions.value[:, None]
+        found["price"] = decisions.duals / self._horizon.hours
         for name, columns in readout.variables.items():
             if name in self.labels:
-                found[name] = decisions.columns[:, columns] * readout.column_scale[columns]
-        worth = -decisions.slopes * problem.cost_scale / problem.state_scale(stage)
+                found[name] = decisions.columns[:, columns]
+        worth = -decisions.slopes
         found |= {f"{slot.name}.marginal_value": worth[:, slot.entries] for slot in readout.slots}
         found |= {f"outcome.{name}": outcomes[:, [i]] for i, name in enumerate(problem.graph.names)}
         return {
@@ -69,19 +65,6 @@ class Layout:
             for name, labels in self.labels.items()
             if name in found and found[name].size
         }
-
-    def clashes(self, stage: int, columns: Floats) -> dict[str, str]:
-        """A note for each pair of opposed controls that act at once, by the pair."""
-        readout, notes = self._problem.readouts[stage], {}
-        for first, second in readout.opposed:
-            pair = columns[:, readout.variables[first]], columns[:, readout.variables[second]]
-            if np.minimum(*pair).max() > _BOTH_POSITIVE:
-                notes[f"{first} {second}"] = (
-                    f"{first} and {second} are both above zero, first "
-                    f"{self._problem.stage_name(stage)}: doing both at once pays, or costs "
-                    "nothing; raise their costs, or lower the cost of spilling"
-                )
-        return notes
 
     def empty(self, paths: int) -> dict[str, Floats]:
         """An array for each name, by stage and then path so that a stage is quick to fill."""
@@ -124,7 +107,7 @@ class Layout:
             coords["time"] = ("stage", times.as_unit("ns").to_numpy())
         notes = list(notes)
         for note in notes:
-            warnings.warn(note, FlexcvxWarning, stacklevel=4)
+            notices.warn(note)
         if notes:
             attrs["warnings"] = "\n".join(notes)
         return xr.Dataset(variables, coords, attrs)
@@ -143,31 +126,32 @@ def tree_dataset(
     solution: TreeSolution,
     attrs: Mapping[str, Any],
     keep: str | Iterable[str] | None = None,
+    notes_on: Callable[[Problem, int, Floats, Floats], dict[str, str]] = cautions,
 ) -> xr.Dataset:
     """A solved tree, with one path for each leaf."""
     levels, layout = solution.levels, Layout(problem, horizon, keep)
     columns = [decisions.columns for decisions in solution.decisions]
     objective, values, weights = nested_values(problem, risks, levels, columns)
-    problem.check_accuracy(objective)
     node = np.arange(len(levels[-1].parent))
     arrays: dict[str, np.ndarray] = layout.empty(len(node))
     for name in ("nominal_probability", "worst_case_probability"):
         arrays[name] = np.empty(arrays["cost"].shape)
     arrays["node"] = np.empty(arrays["cost"].shape, np.int64)
-    first_node = np.cumsum([0] + [len(level.parent) for level in levels[problem.lead :]])
+    first_node = np.cumsum([0] + [len(level.parent) for level in problem.prelude.dropped(levels)])
     notes: dict[str, str] = {}
-    for stage in reversed(range(problem.lead, len(levels))):
-        level, place = levels[stage], stage - problem.lead
-        outcomes = problem.graph.layers[stage].values[level.outcome]
-        by_node = layout.read(stage, solution.decisions[stage], outcomes, values[stage]) | {
+    for stage in reversed(range(horizon.stages)):
+        place = problem.prelude.place(stage)
+        level, decisions = levels[place], solution.decisions[place]._replace(value=values[place])
+        outcomes = problem.graph.layers[place].values[level.outcome]
+        by_node = layout.read(place, decisions, outcomes) | {
             "nominal_probability": level.probability,
-            "worst_case_probability": weights[stage],
-            "node": first_node[place] + np.arange(len(outcomes)),
+            "worst_case_probability": weights[place],
+            "node": first_node[stage] + np.arange(len(outcomes)),
         }
         for name, array in by_node.items():
-            arrays[name][place] = array[node]
-        notes |= layout.clashes(stage, columns[stage])
+            arrays[name][stage] = array[node]
+        notes |= notes_on(problem, place, decisions.columns, outcomes)
         node = level.parent[node]
-    attrs = {**attrs, "objective": objective * problem.cost_scale, "solver": solution.solver}
+    attrs = {**attrs, "objective": objective, "solver": solution.solver}
     probability = arrays["nominal_probability"].prod(axis=0)
-    return layout.dataset(arrays, probability, notes.values(), attrs)
+    return layout.dataset(arrays, probability, [*solution.notes, *notes.values()], attrs)

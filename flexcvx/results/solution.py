@@ -1,4 +1,4 @@
-"""What a solver hands over, in scaled units."""
+"""What a solver hands over."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flexcvx.certificate import Visit
 from flexcvx.checks import Floats
-from flexcvx.compiler import Problem
+from flexcvx.compiler import Stages
 from flexcvx.risk import RiskMeasure, checked_weights
-from flexcvx.uncertainty.graph import Expansion, Layer
+from flexcvx.uncertainty.graph import Expansion, Graph, Layer
 
 
 class Decisions(NamedTuple):
@@ -18,6 +19,7 @@ class Decisions(NamedTuple):
     columns: Floats
     duals: Floats  # of the couplings: the value's fall as the row's constant rises
     slopes: Floats  # the value's rise with the incoming state
+    value: Floats  # the stage's cost and that of its future
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,15 @@ class TreeSolution:
     levels: Sequence[Expansion]
     decisions: Sequence[Decisions]
     solver: str
+    notes: tuple[str, ...] = ()
+
+    def visits(self, graph: Graph) -> list[Visit]:
+        """The decisions as the certificate takes them."""
+        found, chances = [], np.ones(1)
+        for layer, level, decided in zip(graph.layers, self.levels, self.decisions, strict=True):
+            chances = chances[level.parent] * level.probability
+            found.append(Visit(decided.columns, layer.values[level.outcome], chances))
+        return found
 
 
 def worst_case(measure: RiskMeasure, layer: Layer, level: Expansion, values: Floats) -> Floats:
@@ -41,7 +52,7 @@ def worst_case(measure: RiskMeasure, layer: Layer, level: Expansion, values: Flo
 
 
 def nested_values(
-    problem: Problem,
+    problem: Stages,
     risks: Sequence[RiskMeasure],
     levels: Sequence[Expansion],
     columns: Sequence[Floats],

@@ -11,23 +11,23 @@ from contextlib import contextmanager
 import numpy as np
 
 from flexcvx.checks import Floats
-from flexcvx.compiler import Problem
 from flexcvx.engines.conic import nearest_state
-from flexcvx.sddp.lower import LowerModel
+from flexcvx.scaling import Scaled
+from flexcvx.sddp.rule import CutRule
 
 _FEW_DECISIONS = 4
 _AMBITION = 0.3  # the share of the possible gain that a trial must promise
 _REVISIT = 4  # the best trial is tried again this often, as its value is a lower estimate
 
 
-def needs_search(problem: Problem) -> bool:
+def needs_search(problem: Scaled) -> bool:
     first = problem.programs[0]
-    return bool(problem.lead) and len(first.outgoing) - first.incoming > _FEW_DECISIONS
+    return problem.prelude.exists and len(first.outgoing) - first.incoming > _FEW_DECISIONS
 
 
 class LevelSearch:
-    def __init__(self, model: LowerModel) -> None:
-        self._model, self._pool = model, model.pools[0][0]
+    def __init__(self, rule: CutRule) -> None:
+        self._rule, self._pool = rule, rule.pools[0][0]
         best = self._pool.commitment
         self._trials: Floats = self._pool.points[:0] if best is None else best[None]
         self._count = 0
@@ -54,12 +54,12 @@ class LevelSearch:
             pool.commitment = trials[pool.value(trials).argmin()] if len(trials) else None
 
     def _propose(self, lower: float) -> Floats:
-        pool, problem = self._pool, self._model.problem
+        pool, problem = self._pool, self._rule.problem
         program, best = problem.programs[0], pool.commitment
         if best is not None:
             level = self.best_value() - _AMBITION * (self.best_value() - lower)
             if (near := nearest_state(program, pool, problem.initial, best, level)) is not None:
                 return near
         pool.commitment = None
-        lowest = self._model.solve(0, problem.initial[None], np.zeros(1, np.intp))
+        lowest = self._rule.solve(0, problem.initial[None], np.zeros(1, np.intp))
         return lowest.columns[0, program.outgoing]

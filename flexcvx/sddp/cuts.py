@@ -5,26 +5,19 @@ from typing import NamedTuple
 import numpy as np
 
 from flexcvx.checks import Floats
+from flexcvx.deciding.causes import Cause
 from flexcvx.engines import Future
 
 _MARGIN = 1e-8  # by which a state must break a feasibility cut to be excluded
-
-
-class Cause(NamedTuple):
-    """A constraint that takes part in an infeasibility, in the user's terms."""
-
-    owner: str
-    text: str
-    stage: int
-    outcome: str
+_FAR = 1e3  # from this many times its scale, a state magnifies the error of a cut's slope
 
 
 class News(NamedTuple):
     """What a pool has gained since a snapshot."""
 
-    rows: Floats
+    cuts: Future
     points: Floats
-    forbidden: list[tuple[Floats, tuple[Cause, ...]]]
+    forbidden: list[tuple[Future, tuple[Cause, ...]]]
 
 
 class Pool(Future):
@@ -43,70 +36,65 @@ class Pool(Future):
         self._permanent = self.ids
         self.next_id = len(self.ids)
 
-    @classmethod
-    def restored(
-        cls, rows: Floats, points: Floats, causes: list[tuple[Cause, ...]], *, selective: bool
-    ) -> "Pool":
-        """A pool with just these rows. `causes` has an entry for each feasibility cut."""
-        pool = cls(-np.inf, points.shape[1], selective=selective)
-        ids, forbids = pool._append(rows), rows[:, -2] == 0
-        pool.causes = dict(zip(ids[forbids].tolist(), causes, strict=True))
-        pool._permanent = ids[forbids | ~rows[:, :-2].any(axis=1)]
+    def restore(self, cuts: Future, points: Floats, causes: list[tuple[Cause, ...]]) -> None:
+        """Fill an empty pool. `causes` has an entry for each feasibility cut."""
+        ids, forbids = self._append(cuts), cuts.forbids
+        self.causes = dict(zip(ids[forbids].tolist(), causes, strict=True))
+        self._permanent = ids[forbids | ~cuts.on_state.any(axis=1)]
         if len(points):
-            pool._rank(rows[~forbids], ids[~forbids], points)
-        return pool
+            self._rank(cuts.take(~forbids), ids[~forbids], points)
 
     def since(self, old: "Pool") -> News:
-        new, forbids = self.ids >= old.next_id, self.rows[:, -2] == 0
+        new = self.ids >= old.next_id
         forbidden = [
-            (self.rows[i], self.causes[self.ids[i]]) for i in np.flatnonzero(new & forbids)
+            (self.take(np.array([i])), self.causes[self.ids[i]])
+            for i in np.flatnonzero(new & self.forbids)
         ]
-        return News(self.rows[new & ~forbids], self.points[len(old.points) :], forbidden)
+        return News(self.take(new & ~self.forbids), self.points[len(old.points) :], forbidden)
 
     def absorb(self, news: News) -> None:
-        if len(news.rows):
-            self._merge(news.rows, news.points)
-        for row, causes in news.forbidden:
-            self.forbid(-row[:-2], row[-1], causes)
+        if len(news.cuts.rows):
+            self._merge(news.cuts, news.points)
+        for cut, causes in news.forbidden:
+            self.forbid(-cut.on_state[0], cut.constant[0], causes)
 
     def value(self, states: Floats) -> Floats:
         """The bound at each state, whether or not the state is feasible."""
-        rows = self.rows[self.rows[:, -2] > 0]
-        return (-(states @ rows[:, :-2].T) - rows[:, -1]).max(axis=1, initial=-np.inf)
+        return -self.take(~self.forbids).slack(states).min(axis=1, initial=np.inf)
 
     def excludes(self, states: Floats) -> np.ndarray:
         """Whether each state is a known dead end."""
-        rows = self.rows[self.rows[:, -2] == 0]
-        return (states @ rows[:, :-2].T + rows[:, -1] < -_MARGIN).any(axis=1)
+        return np.asarray((self.take(self.forbids).slack(states) < -_MARGIN).any(axis=1))
 
     def add(self, points: Floats, values: Floats, slopes: Floats) -> Floats:
         """Add the cuts that raise the bound at their own point, and say by how much."""
+        values = values - 1e-8 * (np.abs(slopes) * np.maximum(np.abs(points) - _FAR, 0)).sum(axis=1)
         rises = values - self.value(points)
         better = rises > 1e-9 + 1e-11 * np.abs(values)
         if not better.any():
             return rises[better]
         points, values, slopes = points[better], values[better], slopes[better]
         intercepts = values - np.einsum("ij,ij->i", points, slopes)
-        self._merge(np.column_stack([-slopes, np.ones(len(values)), -intercepts]), points)
+        self._merge(Future.of(-slopes, 1.0, -intercepts), points)
         return rises[better]
 
-    def _merge(self, rows: Floats, points: Floats) -> None:
+    def _merge(self, cuts: Future, points: Floats) -> None:
         """Add cuts, and points at which one of them is the highest cut."""
-        ids = self._append(rows)
+        ids = self._append(cuts)
         if self.selective:
-            self._rank(rows, ids, points)
+            self._rank(cuts, ids, points)
             needed = np.zeros(self.next_id, bool)
             needed[self._highest] = needed[self._permanent] = True
             self.rows, self.ids = self.rows[needed[self.ids]], self.ids[needed[self.ids]]
 
-    def _rank(self, rows: Floats, ids: np.ndarray, points: Floats) -> None:
+    def _rank(self, cuts: Future, ids: np.ndarray, points: Floats) -> None:
         self.points = np.vstack([self.points, points])
         heights = np.append(self._heights, np.full(len(points), -np.inf))
         highest = np.append(self._highest, np.zeros(len(points), np.intp))
-        step = max(1, 2**18 // len(rows))
+        step = max(1, 2**18 // len(ids))
         for start in range(0, len(heights), step):
             span = slice(start, start + step)
-            new = -(self.points[span] @ rows[:, :-2].T) - rows[:, -1]
+            new = -cuts.slack(self.points[span])
             # Rounding makes near twins of one cut, and they should all give way to the first.
             top = new.max(axis=1)
             best = (new >= top[:, None] - 1e-11).argmax(axis=1)
@@ -116,14 +104,14 @@ class Pool(Future):
 
     def forbid(self, slope: Floats, level: float, causes: tuple[Cause, ...]) -> None:
         """Add the feasibility cut slope . state <= level, unless it is there already."""
-        row = np.r_[-slope, 0.0, level]
-        if not (np.abs(self.rows - row).max(axis=1) < 1e-10).any():
-            ids = self._append(row[None])
+        cut = Future.of(-slope[None], 0.0, np.array([level]))
+        if not (np.abs(self.rows - cut.rows).max(axis=1) < 1e-10).any():
+            ids = self._append(cut)
             self._permanent = np.append(self._permanent, ids)
             self.causes = {**self.causes, int(ids[0]): causes}
 
-    def _append(self, rows: Floats) -> np.ndarray:
-        ids = self.next_id + np.arange(len(rows))
-        self.next_id += len(rows)
-        self.rows, self.ids = np.vstack([self.rows, rows]), np.append(self.ids, ids)
+    def _append(self, cuts: Future) -> np.ndarray:
+        ids = self.next_id + np.arange(len(cuts.rows))
+        self.next_id += len(ids)
+        self.rows, self.ids = np.vstack([self.rows, cuts.rows]), np.append(self.ids, ids)
         return ids

@@ -4,7 +4,7 @@ A cost-to-go function is convex, so it lies below the envelope. Outside the poin
 envelope is infinite, which is why no Lipschitz constant is needed.
 """
 
-from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +12,11 @@ import scipy.sparse as sp
 from scipy.spatial import ConvexHull, QhullError
 
 from flexcvx.checks import Floats, Ints
-from flexcvx.compiler import Problem, Program
+from flexcvx.compiler import Program
 from flexcvx.compiler.transform import with_columns, with_rows
+from flexcvx.deciding.rule import Tick, grouped
 from flexcvx.engines import Future, StageSolver, Status, is_batched
-from flexcvx.sddp.lower import grouped
+from flexcvx.scaling import Scaled
 
 _FACET_STATES = 3  # with more, an envelope has far more facets than points
 _FLAT = 1e-7
@@ -53,8 +54,7 @@ def _facets(states: Floats, values: Floats) -> tuple[Future, Ints]:
     along = (states - centre) @ axes.T
     low, high = along.min(axis=0), along.max(axis=0)
     wide = high - low > _FLAT
-    flat, zero = axes[~wide], np.zeros((size - wide.sum(), 1))
-    rows = [np.hstack([flat, zero, -low[~wide, None]]), np.hstack([-flat, zero, high[~wide, None]])]
+    parts = [Future.of(axes[~wide], 0.0, -low[~wide]), Future.of(-axes[~wide], 0.0, high[~wide])]
     corners = np.array([values.argmin()])
     if wide.any():
         spans = np.append((high - low)[wide], max(np.ptp(values), 1.0))
@@ -66,11 +66,11 @@ def _facets(states: Floats, values: Floats) -> tuple[Future, Ints]:
         planes = -np.unique(hull.equations[hull.equations[:, -2] < 0.5], axis=0)
         normals = planes[:, :-1] / spans
         rise = np.where(planes[:, -2] > 1e-12, normals[:, -1], 0)
-        facets = np.column_stack([normals[:, :-1] @ axes[wide], rise, planes[:, -1]])
-        rows.append(facets / np.abs(facets[:, :-1]).max(axis=1, keepdims=True))
-    stacked = np.vstack(rows)
-    stacked[:, -1] += _ROOM - stacked[:, :-1] @ np.append(centre, values.min())
-    return Future(np.vstack([Future.at_least(values.min(), size).rows, stacked])), corners
+        facets = Future.of(normals[:, :-1] @ axes[wide], rise, planes[:, -1])
+        parts.append(Future(facets.rows / np.abs(facets.coefficients).max(axis=1, keepdims=True)))
+    hull_rows = Future.joined(*parts)
+    hull_rows.constant[:] += _ROOM - hull_rows.coefficients @ np.append(centre, values.min())
+    return Future.joined(Future.at_least(values.min(), size), hull_rows), corners
 
 
 def _with_weights(program: Program, states: Floats, values: Floats) -> Program:
@@ -84,11 +84,10 @@ def _with_weights(program: Program, states: Floats, values: Floats) -> Program:
 class Envelope:
     """Upper bounds on one stage's values. `points` is None for the last stage."""
 
-    def __init__(
-        self, problem: Problem, stage: int, points: Points | None, tick: Callable[[int], None]
-    ) -> None:
+    def __init__(self, problem: Scaled, stage: int, points: Points | None, tick: Tick) -> None:
         program, layer = problem.programs[stage], problem.graph.layers[stage]
         self._features, self._contexts = problem.features[stage], layer.context
+        self._surcharge = partial(problem.surcharge, stage)
         size = len(program.outgoing)
         free = Future.at_least(0.0, size)
         futures = [free] * layer.contexts
@@ -125,8 +124,7 @@ class Envelope:
             if owner >= 0:
                 (program, solver), features = self._solvers[owner], self._features[outcomes[rows]]
                 found = solver.solve(states[rows], features, outcomes[rows], density)
-                total = (
-                    program.stage_cost(found.columns, features) + program.discount * found.future
-                )
+                total = program.stage_cost(found.columns, features)
+                total += self._surcharge(found.columns) + program.discount * found.future
                 bounds[rows] = np.where(found.status == Status.OPTIMAL, total, np.inf)
         return bounds

@@ -1,7 +1,6 @@
 """Feasibility cuts, each with the constraints that it stands for."""
 
 import dataclasses
-from collections import defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -10,11 +9,11 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from flexcvx.checks import Floats
-from flexcvx.compiler import Affine, Problem, Program, Tag
+from flexcvx.compiler import Affine, Program, Tag
 from flexcvx.compiler.transform import NO_PENALTIES, feature_count, with_columns, with_rows
-from flexcvx.engines import ROUNDING, Status, solve_once
-from flexcvx.errors import InfeasibleError
-from flexcvx.sddp.cuts import Cause, Pool
+from flexcvx.deciding.causes import Cause
+from flexcvx.engines import ROUNDING, Future, Status, solve_once
+from flexcvx.sddp.cuts import Pool
 
 _INTO_CONE = {"soc": (1.0,), "exp": (-1.0, 1.0, 1.0), "power": (1.0, 1.0)}
 _BINDING = 1e-6
@@ -29,7 +28,7 @@ class Obstacle(NamedTuple):
 
 
 def obstacles(
-    program: Program, pool: Pool, state: Floats, features: Floats, stage: int, outcome: str
+    program: Program, pool: Pool, state: Floats, features: Floats, place: int, outcome: str
 ) -> list[Obstacle]:
     """Why a stage is infeasible: an obstacle for each independent part of it that is.
 
@@ -37,7 +36,7 @@ def obstacles(
     """
 
     def named(tags: Iterable[Tag]) -> list[Cause]:
-        return [Cause(tag.owner, tag.text, stage, outcome) for tag in tags if tag.text]
+        return [Cause(tag.owner, tag.text, place, outcome) for tag in tags if tag.text]
 
     crossing = (program.lower(features[None]) - program.upper(features[None]))[0]
     if crossing.max() > ROUNDING:
@@ -45,8 +44,8 @@ def obstacles(
         sides = (names.describe(column) for names in (program.lower_names, program.upper_names))
         return [Obstacle(None, 0.0, tuple(named(sides)))]
 
-    forbidding = np.flatnonzero(pool.rows[:, -2] == 0)
-    elastic = _elastic(program, pool.rows[forbidding])
+    forbidding = np.flatnonzero(pool.forbids)
+    elastic = _elastic(program, pool.take(forbidding))
     point = solve_once(elastic, state, features)
     if point.status != Status.OPTIMAL:
         return []
@@ -65,8 +64,12 @@ def obstacles(
     binding_rows = np.flatnonzero(np.abs(point.row_duals) > _BINDING)
     binding_columns = np.flatnonzero(np.abs(point.column_duals[: program.columns]) > _BINDING)
 
+    # Far from their scale, a part's variables break its rows by their rounding alone.
+    reach = np.full(len(part), 100.0)
+    np.maximum.at(reach, part[:width], np.abs(point.columns[:-1]) * (elastic.cost.base == 0))
+
     found = []
-    for broken in np.flatnonzero(violation > ROUNDING / 20):
+    for broken in np.flatnonzero(violation > ROUNDING / 2000 * reach):
         causes: list[Cause] = []
         for row in binding_rows[of_row[binding_rows] == broken]:
             if first_cut <= row < elastic.linear_rows:
@@ -87,7 +90,7 @@ def obstacles(
     return found
 
 
-def _elastic(program: Program, forbidding: Floats) -> Program:
+def _elastic(program: Program, forbidding: Future) -> Program:
     """The stage with a cost on violating its rows, and no other.
 
     The couplings can always be met, and without them the units fall apart into separate problems.
@@ -107,8 +110,8 @@ def _elastic(program: Program, forbidding: Floats) -> Program:
         couplings=program.couplings[:0],
     )
     pick = sp.eye_array(program.columns, format="csr")[program.outgoing]
-    cuts = sp.csr_array(forbidding[:, :-2]) @ pick
-    program = with_rows(program, cuts, forbidding[:, -1], equal=False)
+    cuts = sp.csr_array(forbidding.on_state) @ pick
+    program = with_rows(program, cuts, forbidding.constant, equal=False)
     rows = sp.eye_array(len(program.rows), format="csc")
     directions, start = (
         [rows[:, : program.linear_rows], -rows[:, : program.equalities]],
@@ -120,41 +123,3 @@ def _elastic(program: Program, forbidding: Floats) -> Program:
         start += cone.size
     entries = sp.hstack(directions)
     return with_columns(program, np.ones(entries.shape[1]), entries)
-
-
-def explain(problem: Problem, causes: Iterable[Cause]) -> str:
-    """Conflicting constraints as a sentence, led by the last stage that takes part."""
-    causes = sorted(causes, key=lambda cause: -cause.stage)
-    if not causes:
-        return "a function in a unit's costs or constraints is outside its domain"
-    stages: dict[tuple[str, str], set[int]] = defaultdict(set)
-    outcomes: dict[int, dict[str, None]] = defaultdict(dict)
-    for cause in causes:
-        stages[cause.owner, cause.text].add(cause.stage - problem.lead)
-        outcomes[cause.stage][cause.outcome] = None
-    listed = [f"{owner}: {text} ({_spanned(when)})" for (owner, text), when in stages.items()]
-    more = f"; and {len(listed) - 10} more" if len(listed) > 10 else ""
-    last, *earlier = outcomes
-    path = "".join(
-        f", after {' or '.join(list(outcomes[stage])[:2])} {problem.stage_name(stage)}"
-        for stage in earlier[:2]
-        if stage >= problem.lead
-    )
-    return (
-        f"{problem.stage_name(last)}, under {' or '.join(list(outcomes[last])[:3])}{path}, these "
-        f"cannot all hold: {'; '.join(listed[:10])}{more}"
-    )
-
-
-def _spanned(stages: set[int]) -> str:
-    low, high = min(stages), max(stages)
-    if high < 0:
-        return "before the first stage"
-    return f"stage {high}" if low == high else f"stages {max(low, 0)} to {high}"
-
-
-def infeasible(problem: Problem, causes: Iterable[Cause]) -> InfeasibleError:
-    return InfeasibleError(
-        f"the model is infeasible: {explain(problem, causes)}. Loosen one of them, or change the "
-        "initial state"
-    )

@@ -5,11 +5,11 @@ import dataclasses
 import numpy as np
 
 from flexcvx.checks import Floats
-from flexcvx.compiler import Affine, Problem, Program
+from flexcvx.compiler import Affine, Program, Stages
 from flexcvx.engines import FINE, Future, StageSolver, Status
 
 
-def floors(problem: Problem) -> list[float]:
+def floors(problem: Stages) -> list[float]:
     """For each stage, a number that no value of its future is below; -inf if none is known.
 
     It sums the least that each later stage can cost, from any state within the bounds. No risk

@@ -3,22 +3,22 @@
 import numpy as np
 
 from flexcvx.checks import Floats, Ints
+from flexcvx.deciding.paths import choose, stratified
+from flexcvx.deciding.rule import Children, distinct, grouped
 from flexcvx.engines import Status, all_batched
 from flexcvx.results.solution import worst_case
 from flexcvx.sddp.envelope import Envelope, Points, has_facets
-from flexcvx.sddp.lower import Children, LowerModel, distinct, grouped
-from flexcvx.sddp.passes import choose, stratified
-
-MAX_STATES = 6
-_MAX_PATHS = 400
+from flexcvx.sddp.rule import CutRule
+from flexcvx.training.bounds import Estimate
+from flexcvx.training.tuning import TUNING
 
 
 class InnerBound:
     kind = "deterministic"
     patience, rest = 6, 0.15
 
-    def __init__(self, model: LowerModel) -> None:
-        self._model, problem = model, model.problem
+    def __init__(self, rule: CutRule) -> None:
+        self._rule, problem = rule, rule.problem
         self._stages = len(problem.programs)
         self._points = [
             Points(np.zeros((0, program.incoming)), np.zeros(0, np.intp), np.zeros(0))
@@ -27,19 +27,26 @@ class InnerBound:
         self._envelopes = [self._envelope(stage) for stage in range(self._stages)]
         self._paths = 8 if all_batched(problem) else 2
         self.affordable = np.inf if all(map(has_facets, problem.programs)) else 4.0
-        self.work = np.inf  # it takes many rounds, so the sooner it starts the better
+
+    @property
+    def work(self) -> float:
+        pairs = zip(self._points, self._rule.problem.graph.layers, strict=True)
+        return sum((len(p.states) + 4 * self._paths) * layer.branching for p, layer in pairs)
+
+    def is_promising(self, solves: float, has_settled: bool, has_stalled: bool) -> bool:
+        return has_settled
 
     def _envelope(self, stage: int, points: Points | None = None) -> Envelope:
         if points is None and stage + 1 < self._stages:
             points = self._points[stage + 1]
-        return Envelope(self._model.problem, stage, points, self._model.tick)
+        return Envelope(self._rule.problem, stage, points, self._rule.tick)
 
-    def estimate(self, rng: np.random.Generator) -> float:
-        model = self._model
+    def estimate(self, rng: np.random.Generator) -> Estimate:
+        rule = self._rule
         fresh = self._explore(stratified(rng, self._paths, self._stages))
-        self._paths = min(_MAX_PATHS, self._paths + self._paths // 2)
+        self._paths = min(TUNING.inner_paths, self._paths + self._paths // 2)
         for stage in range(len(fresh) - 1, 0, -1):
-            model.refine(stage, *fresh[stage])
+            rule.refine(stage, *fresh[stage])
         for stage in range(self._stages - 1, 0, -1):
             points = (
                 self._points[stage].plus(*fresh[stage])
@@ -55,23 +62,24 @@ class InnerBound:
                 envelope,
                 points.take(envelope.corners),
             )
-        return float(self._values(0, model.problem.initial[None], np.zeros(1, np.intp))[0])
+        value = self._values(0, rule.problem.initial[None], np.zeros(1, np.intp))[0]
+        return Estimate(float(value), self.kind)
 
     def steer(self) -> None:
         """Nothing is left to do: `estimate` has cut along the paths that it explored."""
 
     def _upper(self, stage: int, children: Children) -> Floats:
         values = self._envelopes[stage].values(
-            children.states, children.outcomes, self._model.density
+            children.states, children.outcomes, self._rule.density
         )
         return values[children.which]
 
     def _values(self, stage: int, states: Floats, contexts: Ints) -> Floats:
-        model = self._model
-        children = model.children(stage, states, contexts)
+        rule = self._rule
+        children = rule.children(stage, states, contexts)
         level, upper = children.level, self._upper(stage, children)
         finite = np.where(np.isfinite(upper), upper, 0)
-        weights = worst_case(model.risks[stage], model.problem.graph.layers[stage], level, finite)
+        weights = worst_case(rule.risks[stage], rule.problem.graph.layers[stage], level, finite)
         unreachable = np.bincount(level.parent, np.isinf(upper)) > 0
         return np.where(unreachable, np.inf, np.bincount(level.parent, weights * finite))
 
@@ -80,13 +88,13 @@ class InnerBound:
 
         Walkers follow the policy, into the outcomes with the most gap under the worst case.
         """
-        model, problem = self._model, self._model.problem
+        rule, problem = self._rule, self._rule.problem
         states, contexts = problem.initial[None], np.zeros(1, np.intp)
         walkers, fresh = np.zeros(len(uniform), np.intp), [(states, contexts)]
         for stage in range(self._stages - 1):
-            layer, children = problem.graph.layers[stage], model.children(stage, states, contexts)
-            level, found = children.level, model.solve_children(stage, children)
-            dead = model.learn_dead_ends(stage, states, contexts, level, found)
+            layer, children = problem.graph.layers[stage], rule.children(stage, states, contexts)
+            level, found = children.level, rule.solve_children(stage, children)
+            dead = rule.learn_dead_ends(stage, states, contexts, level, found)
             if dead.all():
                 break
             alive = np.flatnonzero(~dead)
@@ -95,7 +103,7 @@ class InnerBound:
             gaps[found.status != Status.OPTIMAL] = 0
             outside = np.isinf(gaps)
             gaps[outside] = 1 + gaps[~outside].max(initial=0)
-            weights = worst_case(model.risks[stage], layer, level, found.value + gaps)
+            weights = worst_case(rule.risks[stage], layer, level, found.value + gaps)
             scores = (weights + 0.02 * level.probability) * (np.maximum(gaps, 0) + 1e-12)
             picked = choose(level.parent, scores, walkers, uniform[:, stage])
             onward, after = (
@@ -104,7 +112,7 @@ class InnerBound:
             )
             stranded = np.flatnonzero(outside & ~dead[level.parent])
             added = self._close(stage, children, stranded, picked, onward, after)
-            states, contexts = model.shared(stage + 1, onward[added], after[added])
+            states, contexts = rule.shared(stage + 1, onward[added], after[added])
             fresh.append((states, contexts))
             both = np.vstack([states, onward[picked]]), np.append(contexts, after[picked])
             first, which = distinct(*both)
@@ -121,11 +129,11 @@ class InnerBound:
         after: Ints,
     ) -> Ints:
         """`added`, and the farthest stranded children until all the rest can reach the hull."""
-        model, batch = self._model, 2
+        rule, batch = self._rule, 2
         stranded = stranded[np.unique(children.which[stranded], return_index=True)[1]]
         while (stranded := np.setdiff1d(stranded, added)).size:
             points = self._points[stage + 1].plus(
-                *model.shared(stage + 1, onward[added], after[added])
+                *rule.shared(stage + 1, onward[added], after[added])
             )
             rows = children.which[stranded]
             reach = self._envelope(stage, points._replace(values=0 * points.values))

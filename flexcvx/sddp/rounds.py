@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flexcvx.compiler import Problem
 from flexcvx.parallel import Crew
 from flexcvx.risk import RiskMeasure
+from flexcvx.scaling import Scaled
 from flexcvx.sddp.cuts import News
 from flexcvx.sddp.explorer import Explorer
-from flexcvx.sddp.lower import LowerModel, Pools, snapshot
-from flexcvx.sddp.watch import Stopped, Watch
+from flexcvx.sddp.rule import CutRule, Pools, snapshot
+from flexcvx.training.deadline import Deadline, OutOfTime
 
 _SINGLE_PATHS = 3  # a round of one-path iterations takes several, to be worth the round trip
 
@@ -32,38 +32,35 @@ class _Outcome(NamedTuple):
     solves: int
 
 
-def _work(shared: tuple[Problem, Sequence[RiskMeasure]], task: _Task) -> _Outcome:
+def _work(shared: tuple[Scaled, Sequence[RiskMeasure]], task: _Task) -> _Outcome:
     # A task holds all that it depends on, so one that is run again gives the same cuts.
-    watch, rng = Watch(task.seconds), np.random.default_rng(task.seed)
-    watch.armed = True
-    model = LowerModel(*shared, snapshot(task.pools), task.density, watch.tick)
-    with suppress(Stopped):
+    deadline, rng = Deadline(None), np.random.default_rng(task.seed)
+    rule = CutRule(*shared, snapshot(task.pools), task.density, deadline.tick)
+    with suppress(OutOfTime), deadline.until(task.seconds):
         for _ in range(_SINGLE_PATHS if task.paths == 1 else 1):
-            task.explorer(model, task.paths, rng)
+            task.explorer(rule, task.paths, rng)
     news = [
         [pool.since(old) for pool, old in zip(now, before, strict=True)]
-        for now, before in zip(model.pools, task.pools, strict=True)
+        for now, before in zip(rule.pools, task.pools, strict=True)
     ]
-    return _Outcome(news, task.explorer, watch.solves)
+    return _Outcome(news, task.explorer, deadline.solves)
 
 
 class Rounds:
     """Runs an `Explorer` on each worker. The crew shares the problem and its risk measures."""
 
-    def __init__(self, crew: Crew, watch: Watch, explorer: Explorer) -> None:
-        self._crew, self._watch, self._explorer = crew, watch, explorer
+    def __init__(self, crew: Crew, deadline: Deadline, explorer: Explorer) -> None:
+        self._crew, self._deadline, self._explorer = crew, deadline, explorer
 
-    def __call__(self, model: LowerModel, paths: int, rng: np.random.Generator) -> None:
-        watch, pools = self._watch, snapshot(model.pools)
-        seconds = watch.time_limit - watch.seconds if watch.armed else np.inf
+    def __call__(self, rule: CutRule, paths: int, rng: np.random.Generator) -> None:
+        deadline, pools = self._deadline, snapshot(rule.pools)
+        seconds = deadline.seconds_left
         seeds = rng.integers(2**63, size=self._crew.size).tolist()
-        tasks = [
-            _Task(pools, model.density, self._explorer, paths, seed, seconds) for seed in seeds
-        ]
+        tasks = [_Task(pools, rule.density, self._explorer, paths, seed, seconds) for seed in seeds]
         for outcome in self._crew.map(_work, tasks):
-            for stage, news in zip(model.pools, outcome.news, strict=True):
+            for stage, news in zip(rule.pools, outcome.news, strict=True):
                 for pool, new in zip(stage, news, strict=True):
                     pool.absorb(new)
             self._explorer = outcome.explorer
-            watch.solves += outcome.solves
-        watch.tick(0)
+            deadline.solves += outcome.solves
+        deadline.tick(0)

@@ -9,13 +9,13 @@ from collections.abc import Callable
 import numpy as np
 
 from flexcvx.checks import Floats, Ints
-from flexcvx.compiler import Problem
 from flexcvx.engines import Solutions, Status, is_batched
+from flexcvx.scaling import Scaled
 
 FEWEST = 4
 
 
-def can_thin(problem: Problem, stage: int) -> bool:
+def can_thin(problem: Scaled, stage: int) -> bool:
     program, layer = problem.programs[stage], problem.graph.layers[stage]
     convex = not program.cost.varies and not program.rows.coefficient.varies
     independent = layer.contexts == 1 == layer.transition.shape[0]

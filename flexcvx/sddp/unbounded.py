@@ -5,17 +5,17 @@ from collections.abc import Callable
 import numpy as np
 
 from flexcvx.checks import Floats
-from flexcvx.compiler import Problem, Program
+from flexcvx.compiler import Program, Stages
 from flexcvx.compiler.transform import clipped
 from flexcvx.engines import Future, Status, solve_once
-from flexcvx.errors import UnboundedError
+from flexcvx.errors import SolveError, UnboundedError
 from flexcvx.sddp.cuts import Pool
 
 _FARTHEST = 1e8  # times a variable's typical size
 
 
 def make_bounded(
-    problem: Problem,
+    problem: Stages,
     stage: int,
     pool: Pool,
     state: Floats,
@@ -28,14 +28,14 @@ def make_bounded(
     onward = program.outgoing[program.outgoing >= program.incoming]
     while solve_once(program, state, features, pool).status == Status.UNBOUNDED:
         future: Future = pool
-        if not pool.rows[:, -2].any():
-            future = Future(np.vstack([pool.rows, Future.at_least(0, len(program.outgoing)).rows]))
+        if pool.forbids.all():
+            future = Future.joined(pool, Future.at_least(0, len(program.outgoing)))
         point = solve_once(clipped(program, onward, reach), state, features, future)
         if point.status == Status.UNBOUNDED or reach > _FARTHEST:
             raise UnboundedError(
-                f"the model is unbounded: {problem.stage_name(stage)}, under {outcome}, the cost "
-                f"falls without limit as {_runaways(program, state, features, future)}. Give one "
-                "of them a limit, or check the signs of their costs"
+                f"the model is unbounded: {problem.prelude.describe(stage)}, under {outcome}, "
+                f"the cost falls without limit as {_runaways(program, state, features, future)}. "
+                "Give one of them a limit, or check the signs of their costs"
             )
         last = stage == len(problem.programs) - 1
         if last or point.status != Status.OPTIMAL or not cut_at(point.columns[program.outgoing]):
@@ -48,7 +48,11 @@ def _runaways(program: Program, state: Floats, features: Floats, future: Future)
         np.arange(program.incoming, program.columns),
     )
     point = solve_once(clipped(program, own, reach), state, features, future)
-    far = own[np.abs(point.columns[own]) > reach / 1e3] if point.status == Status.OPTIMAL else own
+    far = own[np.isinf(program.lower.base[own]) | np.isinf(program.upper.base[own])]
+    if point.status == Status.OPTIMAL:
+        far = far[np.abs(point.columns[far]) > reach / 1e3]
+    if not far.size:
+        raise SolveError("a solver took a bounded stage for unbounded; lower its largest limits")
     tags = dict.fromkeys(program.column_names.describe(column) for column in far.tolist())
     named = [f"{tag.owner}: {tag.text}" for tag in tags if tag.text]
     named = named or [f"{tag.owner}: a variable without a name" for tag in tags]

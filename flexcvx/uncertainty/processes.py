@@ -108,7 +108,7 @@ class Certain(Uncertainty):
 @singledispatch
 def graph_of(process: Any, stages: int) -> Graph:
     """A process over `stages` stages. Each kind registers its own."""
-    return process._graph(stages)  # a StochOptFormat file's
+    raise NotImplementedError
 
 
 @graph_of.register

@@ -7,6 +7,7 @@ from portfolios import MEASURES, Electrolyser, Pumps, balance, both_solvers, pla
 from pytest import approx
 
 import flexcvx as fx
+from flexcvx.model import compiled
 
 A, B = [0.5, 2.0, 1.0], [1.5, 0.25, 3.0]
 
@@ -67,7 +68,7 @@ def test_a_unit_is_compiled_once_for_all_stages():
 
     model = fx.Model({"u": unit(build)}, stages=24)
     assert model.solve().objective == approx(276)
-    assert len(set(model._parts[0].blocks)) == 1
+    assert len(set(compiled(model).parts[0].blocks)) == 1
 
 
 def test_a_truth_test_on_a_profile_means_what_it_says():
@@ -88,7 +89,7 @@ def test_a_parameter_keeps_its_value(tmp_path):
 
 
 @pytest.mark.parametrize("demand", [2, 30])
-def test_a_huge_penalty_gives_the_right_answer_or_none(demand):
+def test_a_huge_penalty_gives_the_right_answer(demand):
     def model(shed_cost):
         battery = fx.Storage(capacity=2, charge_limit=1, discharge_limit=1, throughput_cost=0.1)
         return fx.Model(
@@ -100,12 +101,8 @@ def test_a_huge_penalty_gives_the_right_answer_or_none(demand):
     for cost in (1e4, 1e7, 1e12):
         if demand == 30:
             assert both_solvers(model(cost)) == approx(40 + 40 * cost)
-        elif cost < 1e12:
-            assert both_solvers(model(cost)) == approx(3 + 3 + 0.2)
         else:
-            for solve in (model(cost).solve, model(cost).train):
-                with pytest.raises(fx.InputError, match="balance: the cost of shed"):
-                    solve()
+            assert both_solvers(model(cost)) == approx(3 + 3 + 0.2)
 
 
 def test_a_unit_may_use_plain_python_on_certain_values():

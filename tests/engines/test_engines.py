@@ -1,7 +1,5 @@
 """The batched simplex method, HiGHS and Clarabel against each other."""
 
-import copy
-
 import numpy as np
 import pytest
 from portfolios import case
@@ -9,12 +7,14 @@ from portfolios import case
 from flexcvx.engines import FINE, StageSolver, Status
 from flexcvx.engines.batch import BatchSimplex
 from flexcvx.engines.conic import ClarabelStage
+from flexcvx.model.policy import future_costs
 
 
 @pytest.mark.parametrize("name", ["in-sample", "dead-end", "mixed-markov", "quarter-hour-tree"])
 def test_the_engines_agree_on_values_and_give_valid_tangents(name):
     model, rng, stage = case(name), np.random.default_rng(0), 1
-    problem, pools = model._problem, copy.copy(model.train("l2:radius=0.2")._training.pools[stage])
+    futures = future_costs(model.train("l2:radius=0.2"))
+    problem, pools = futures.problem, futures.pools[stage]
     program, layer = problem.programs[stage], problem.graph.layers[stage]
     states = problem.initial + rng.uniform(0, 0.3, (60, program.incoming))
     outcomes = rng.integers(len(layer.values), size=len(states))

@@ -13,7 +13,8 @@ import flexcvx as fx
 
 BASELINES = ["myopic", "rolling horizon", "perfect foresight"]
 CHAIN = {"initial": [0.5, 0.5], "transition": [[0.9, 0.1], [0.3, 0.7]]}
-pytestmark = pytest.mark.filterwarnings("error::flexcvx.FlexcvxWarning")
+# These models buy power by shedding it.
+pytestmark = pytest.mark.filterwarnings("error::flexcvx.FlexcvxWarning", "ignore:.*exceeds the")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -8,7 +8,8 @@ import pytest
 
 import flexcvx as fx
 
-pytestmark = pytest.mark.filterwarnings("error::flexcvx.FlexcvxWarning")
+# These models buy power by shedding it.
+pytestmark = pytest.mark.filterwarnings("error::flexcvx.FlexcvxWarning", "ignore:.*exceeds the")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -248,9 +248,8 @@ def test_a_conic_form_that_is_not_the_measure_is_caught():
         def conic(self, costs, nominal, outcomes):
             return fx.Expectation().conic(costs, nominal, outcomes)
 
-    result = portfolio(exponent=1).solve(Mismatched())
-    assert result.attrs["solver"] == "decomposition"
-    assert result.attrs["objective"] == pytest.approx(by_hand(worst, exponent=1), rel=1e-6)
+    with pytest.raises(fx.InputError, match=r"Mismatched\.conic"):
+        portfolio(exponent=1).solve(Mismatched())
 
 
 @pytest.mark.parametrize(
@@ -259,7 +258,7 @@ def test_a_conic_form_that_is_not_the_measure_is_caught():
     ids=["stalled", "called optimal too soon"],
 )
 def test_an_inaccurate_answer_gives_way_to_decomposition(monkeypatch, options):
-    monkeypatch.setattr(solvers, "attempts", lambda _: (solvers.Attempt(options),))
+    monkeypatch.setattr(solvers, "attempts", lambda *_, **__: (solvers.Attempt(options),))
     result = portfolio().solve("l2:radius=0.3")
     assert result.attrs["solver"] == "decomposition"
     assert result.attrs["objective"] == pytest.approx(by_hand(l2), rel=1e-6)

@@ -200,6 +200,32 @@ def test_the_first_policy_format_still_opens():
     assert mixed.evaluate().objective == approx(4.7069947, rel=1e-3)
 
 
+def test_the_second_policy_format_opens():
+    policy = fx.Policy.load(SAMPLES / "policy-2.zip", case("dead-end"))
+    assert (policy.status, policy.risk) == ("converged", fx.L2(radius=0.2))
+    assert policy.evaluate().objective == approx(16.765791)
+
+
+def test_a_policy_is_refused_against_a_model_that_reads_another_quantity(tmp_path):
+    def model(farm):
+        return fx.Model(
+            {"gas": plant(up_cost=fx.Random("price"))},
+            balance=balance(demand=4, wind=fx.Random(farm)),
+            uncertainty=fx.Markov(
+                north=[0, 4], south=[4, 0], price=[5, 1], initial=[0.5, 0.5], transition=np.eye(2)
+            ),
+            stages=2,
+        )
+
+    model("north").train(checkpoint=tmp_path / "policy")
+    with pytest.raises(fx.InputError, match="another model: balance differs"):
+        fx.Policy.load(tmp_path / "policy", model("south"))
+    battery = {"b": fx.Storage(capacity=1, charge_limit=1, discharge_limit=1)}
+    windy(battery).train(checkpoint=tmp_path / "policy")
+    with pytest.raises(fx.InputError, match="the initial state differs"):
+        fx.Policy.load(tmp_path / "policy", windy(battery, initial={"b.energy": 1e-9}))
+
+
 def test_training_resumes(tmp_path):
     early = case("in-sample").train("kl:radius=0.2", iterations=2, checkpoint=tmp_path / "policy")
     resumed = fx.Policy.load(tmp_path / "policy", case("in-sample")).train(gap=1e-5)
@@ -276,7 +302,7 @@ def test_damage_never_changes_a_policy_silently(tmp_path):
 
 def test_a_newer_format_is_refused(tmp_path):
     with zipfile.ZipFile(tmp_path / "policy", "w") as archive:
-        archive.writestr("header.json", json.dumps({"format": "flexcvx policy", "version": 2}))
+        archive.writestr("header.json", json.dumps({"format": "flexcvx policy", "version": 3}))
     with pytest.raises(fx.InputError, match="upgrade flexcvx"):
         fx.Policy.load(tmp_path / "policy", case("dead-end"))
 

@@ -19,6 +19,12 @@ def test_sddp_meets_the_exact_optimum(seed):
     assert finding.closed
 
 
+@pytest.mark.parametrize("seed", [1, 11, 14, 102, 105, 121, 133, 140])
+def test_stand_ins_penalties_and_other_units_change_no_answer(seed):
+    finding = judge(seed, max_nodes=15)
+    assert finding.faults == finding.refusals == []
+
+
 def test_the_study_reports_a_bound_on_the_wrong_side(monkeypatch):
     monkeypatch.setattr(fx.Policy, "lower_bound", 1e30)
     run = CliRunner().invoke(robustness, ["--models", "1", "--first", str(QUICK)])

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -35,13 +34,14 @@ class StageExport:
         weight: float,
     ) -> None:
         self._program, self._squares = _without_penalties(problem.programs[stage])
-        self._scale = problem.readouts[stage].column_scale
         self._namer, self._row_namer = Namer(), Namer()
         self._variables: list[str] = []
         self._constraints: list[Json] = []
         quantities = list(problem.graph.names)
         quantities += ["derived"] * (feature_count(self._program) - len(quantities))
-        self.random = [self._new(name) for name in quantities] if stage >= problem.lead else []
+        self.random = (
+            [self._new(name) for name in quantities] if problem.prelude.stage(stage) >= 0 else []
+        )
         dropped = set(self._squares.value.tolist())
         self._columns = {
             column: self._new(name)
@@ -51,7 +51,7 @@ class StageExport:
         self._add_rows()
         self._add_bounds()
         states, self.box = self._states(entering, leaving, box)
-        objective = _scalar(self._objective(weight * problem.cost_scale))
+        objective = _scalar(self._objective(weight))
         self.subproblem = {
             "state_variables": states,
             "random_variables": self.random,
@@ -75,17 +75,17 @@ class StageExport:
 
     def _add_rows(self) -> None:
         program = self._program
-        rows = program.rows.rescaled(np.ones(len(program.rows)), 1 / self._scale)
+        rows = program.rows
         functions = self._entries(rows.constant)
         for i, j, entry in zip(rows.row, rows.column, self._entries(rows.coefficient), strict=True):
             functions[i] |= {(*random, self._columns[j]): value for random, value in entry.items()}
         for i, function in enumerate(functions[: program.linear_rows]):
             name = entry_name(program.row_names, i, "constraint")
-            self._require(name, *_unscaled([function]), equal=i < program.equalities)
+            self._require(name, function, equal=i < program.equalities)
         start = program.linear_rows
         for cone in program.cones:
             name = self._row_namer(entry_name(program.row_names, start, "cone"))
-            vector = _vector(_unscaled(functions[start : start + cone.size]))
+            vector = _vector(functions[start : start + cone.size])
             self._constraints.append({"name": name, "function": vector, "set": _cone(cone)})
             start += cone.size
 
@@ -98,8 +98,7 @@ class StageExport:
         )
 
     def _add_bounds(self) -> None:
-        sides = [bound.times(self._scale) for bound in (self._program.lower, self._program.upper)]
-        lower, upper = map(self._entries, sides)
+        lower, upper = map(self._entries, (self._program.lower, self._program.upper))
         for column, name in self._columns.items():
             certain = []
             for word, sign, bound in (("lower", 1, lower[column]), ("upper", -1, upper[column])):
@@ -124,7 +123,7 @@ class StageExport:
         program, states, after = self._program, {}, {}
         incoming = {state: self._columns[column] for column, state in enumerate(entering)}
         outgoing = dict(zip(leaving, program.outgoing.tolist(), strict=True))
-        lower, upper = (bound.base * self._scale for bound in (program.lower, program.upper))
+        lower, upper = (bound.base.copy() for bound in (program.lower, program.upper))
         lower[program.lower.index], upper[program.upper.index] = -np.inf, np.inf
         for state in box:
             start, column = incoming.get(state) or self._new(f"{state}_in"), outgoing.get(state)
@@ -141,7 +140,7 @@ class StageExport:
         return states, after
 
     def _objective(self, factor: float) -> Polynomial:
-        cost = self._program.cost.times(factor / self._scale)
+        cost = self._program.cost.times(factor)
         [objective] = self._entries(self._program.offset.times(factor))
         objective |= {(n,): float(cost.base[j]) for j, n in self._columns.items() if cost.base[j]}
         for argument, value, _ in zip(*self._squares, strict=True):
@@ -164,14 +163,6 @@ def _without_penalties(program: Program) -> tuple[Program, Penalties]:
     square = (penalties.exponent == 2) & ~np.isin(penalties.value, program.cost.index)
     squares, rest = (Penalties(*(part[kept] for part in penalties)) for kept in (square, ~square))
     return penalties_as_cones(dataclasses.replace(program, penalties=rest)), squares
-
-
-def _unscaled(functions: list[Polynomial]) -> list[Polynomial]:
-    """Rows without the power of two that they were scaled by: most have a coefficient of 1."""
-    sizes = [math.frexp(abs(v)) for function in functions for k, v in function.items() if k]
-    exact = Counter(power for mantissa, power in sizes if mantissa == 0.5)
-    power = max(exact, key=lambda p: (exact[p], p), default=max((p for _, p in sizes), default=1))
-    return [{k: math.ldexp(v, 1 - power) for k, v in function.items()} for function in functions]
 
 
 def _at_least(lower: float) -> Json:

@@ -15,6 +15,7 @@ from flexcvx import checks
 from flexcvx.errors import InputError
 from flexcvx.io.sof.document import Item
 from flexcvx.uncertainty import Graph, Layer, Uncertainty
+from flexcvx.uncertainty.processes import graph_of
 
 ENDED = -1  # in place of a subproblem's position, once a path is over
 
@@ -132,7 +133,10 @@ class PolicyGraph(Uncertainty):
         moves = sp.csr_array((weights, (origins, targets)))
         return Layer(values, moves @ drawn, context, label), list(contexts)
 
-    def _graph(self, stages: int) -> Graph:
+    def graph(self, stages: int) -> Graph:
         if stages != len(self._layers):
             raise InputError(f"stages: the file has {len(self._layers)}; leave them as they are")
         return Graph.pruned(self.names, self._layers)
+
+
+graph_of.register(PolicyGraph, PolicyGraph.graph)

@@ -16,7 +16,7 @@ from flexcvx.errors import InputError
 from flexcvx.files import PathLike
 from flexcvx.io.sof.export import StageExport
 from flexcvx.io.sof.naming import state_names
-from flexcvx.model import Model
+from flexcvx.model import Model, compiled
 from flexcvx.uncertainty import Layer
 
 
@@ -41,15 +41,15 @@ def write_sof(model: Model, path: PathLike) -> None:
 
 
 def _document(model: Model) -> dict[str, Any]:
-    problem = model._problem
+    problem = compiled(model).problem
     carried = state_names(problem)
     initial = dict.fromkeys((state for names in carried for state in names), 0.0)
-    initial |= zip(carried[0], (problem.initial * problem.state_scale(0)).tolist(), strict=True)
+    initial |= zip(carried[0], problem.initial.tolist(), strict=True)
     root: dict[str, Any] = {"state_variables": initial}
     nodes, subproblems, weight = {}, {}, 1.0
     before, box = [(root, 0)], {state: (value, value) for state, value in initial.items()}
     for stage, layer in enumerate(problem.graph.layers):
-        title = "before_horizon" if stage < problem.lead else f"stage_{stage - problem.lead}"
+        title = f"stage_{own}" if (own := problem.prelude.stage(stage)) >= 0 else "before_horizon"
         export = StageExport(problem, stage, carried[stage], carried[stage + 1], box, weight)
         subproblems[title], box = export.subproblem, export.box
         weight *= problem.programs[stage].discount

@@ -1,9 +1,8 @@
-"""The record of training: the cuts, and the bounds over time."""
+"""The record of training: the bounds over time."""
 
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
-
-from flexcvx.sddp.lower import Pools
 
 
 class Progress(NamedTuple):
@@ -25,11 +24,20 @@ class Progress(NamedTuple):
 
 
 @dataclass
-class Training:
-    """All that training has learnt. Bounds are in the user's units."""
+class Record:
+    """How training went, in the user's units."""
 
-    pools: Pools
     history: list[Progress] = field(default_factory=list)
     status: str = "untrained"
-    density: int = 4
     interval: tuple[float, float] | None = None
+
+    @property
+    def latest(self) -> Progress:
+        return self.history[-1] if self.history else Progress(0, 0.0, -math.inf, None, "none")
+
+    def add(self, progress: Progress) -> Progress:
+        """An iteration keeps its first record and its latest."""
+        if len(self.history) > 1 and self.history[-2].iteration == progress.iteration:
+            self.history.pop()
+        self.history.append(progress)
+        return progress

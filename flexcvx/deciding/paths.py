@@ -4,19 +4,19 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from flexcvx.certificate import Visit
 from flexcvx.checks import Floats, Ints
+from flexcvx.deciding.causes import Cause, explain, infeasible
+from flexcvx.deciding.rule import Rule, distinct
 from flexcvx.engines import Solutions, Status
 from flexcvx.errors import InfeasibleError
-from flexcvx.sddp.cuts import Cause
-from flexcvx.sddp.feasibility import explain, infeasible
-from flexcvx.sddp.lower import LowerModel, distinct
 from flexcvx.uncertainty.graph import Expansion
 
 Record = Callable[[int, Ints, Solutions], None]  # stage, paths, their solutions
 
 
 def follow(
-    model: LowerModel,
+    rule: Rule,
     outcomes: Ints,
     *,
     values: Sequence[Floats | None] | None = None,
@@ -28,7 +28,7 @@ def follow(
     `outcomes` is (paths, stages), and `values` replace a stage's own. A path that meets a dead end
     learns the feasibility cut that the model's outcomes imply, steps back and decides again.
     """
-    problem, (paths, stages) = model.problem, outcomes.shape
+    problem, (paths, stages) = rule.problem, outcomes.shape
     first, state = start or (0, problem.initial)
     states = {
         t: np.empty((paths, len(problem.programs[t - 1].outgoing)))
@@ -43,7 +43,7 @@ def follow(
         rows = np.flatnonzero(waiting[stage])
         waiting[stage] = False
         seen = None if values is None else values[stage]
-        found = model.solve(
+        found = rule.solve(
             stage, states[stage][rows], outcomes[rows, stage], None if seen is None else seen[rows]
         )
         dead = rows[found.status != Status.OPTIMAL]
@@ -60,21 +60,20 @@ def follow(
         stranded = dead
         if stage > first:
             contexts = problem.graph.layers[stage - 1].context[outcomes[dead, stage - 1]]
-            stranded = dead[~_learn(model, stage, states[stage][dead], contexts)]
+            stranded = dead[~_learn(rule, stage, states[stage][dead], contexts)]
         path = stranded[0] if stranded.size else dead[0]
         if stranded.size or not met:
-            why = model.obstacles(
+            met = rule.causes(
                 stage,
                 states[stage][path],
                 outcomes[path, stage],
                 None if seen is None else seen[path],
             )
-            met = [cause for obstacle in why for cause in obstacle.causes]
         if stranded.size and seen is None and start is None:
             raise infeasible(problem, met)
         if stranded.size:
             raise InfeasibleError(
-                f"the policy has no feasible decision {problem.stage_name(stage)}: "
+                f"the policy has no feasible decision {problem.prelude.describe(stage)}: "
                 f"{explain(problem, met)}. Check the state and the observed values; if they are "
                 "right, train on outcomes that cover them, or loosen one of these constraints"
             )
@@ -83,13 +82,32 @@ def follow(
     return states, met
 
 
-def _learn(model: LowerModel, stage: int, states: Floats, contexts: Ints) -> np.ndarray:
+def _learn(rule: Rule, stage: int, states: Floats, contexts: Ints) -> np.ndarray:
     """Which states are dead ends under the model's own outcomes."""
     first, which = distinct(states, contexts)
     states, contexts = states[first], contexts[first]
-    children = model.children(stage, states, contexts)
-    found = model.solve_children(stage, children)
-    return model.learn_dead_ends(stage, states, contexts, children.level, found)[which]
+    children = rule.children(stage, states, contexts)
+    found = rule.solve_children(stage, children)
+    return rule.learn_dead_ends(stage, states, contexts, children.level, found)[which]
+
+
+def sample_visits(rule: Rule, paths: int) -> list[Visit]:
+    """Decisions for the certificate, on paths that take rare outcomes as often as common ones."""
+    problem, layers, everyone = rule.problem, rule.problem.graph.layers, np.arange(paths)
+    uniform = stratified(np.random.default_rng(0), paths, len(layers))
+    outcomes, contexts, visits = np.empty(uniform.shape, np.intp), 0 * everyone, []
+    for place, (layer, program) in enumerate(zip(layers, problem.programs, strict=True)):
+        level = layer.expand(contexts)
+        picked = choose(level.parent, np.ones(len(level.parent)), everyone, uniform[:, place])
+        outcomes[:, place], chances = level.outcome[picked], level.probability[picked]
+        contexts, values = layer.context[outcomes[:, place]], layer.values[outcomes[:, place]]
+        visits.append(Visit(np.zeros((paths, program.columns)), values, chances / chances.sum()))
+
+    def record(place: int, rows: Ints, found: Solutions) -> None:
+        visits[place].columns[rows] = problem.for_user(place, found).columns
+
+    follow(rule, outcomes, record=record)
+    return visits
 
 
 def stratified(rng: np.random.Generator, paths: int, stages: int) -> Floats:

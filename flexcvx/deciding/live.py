@@ -1,13 +1,13 @@
-"""Asking a policy about one state: what to do there, and what it is worth."""
+"""Asking a policy about one state: what to do there."""
 
 import numpy as np
 
 from flexcvx.checks import Floats, Ints
-from flexcvx.engines import Solutions, Status
+from flexcvx.deciding.paths import choose, follow
+from flexcvx.deciding.rule import FutureCosts
+from flexcvx.engines import Solutions
 from flexcvx.parallel import one_thread
-from flexcvx.results.solution import worst_case
-from flexcvx.sddp.passes import choose, follow
-from flexcvx.sddp.simulation import Runner
+from flexcvx.results import Decisions
 from flexcvx.uncertainty import Graph
 
 _RANDOM_PATHS = 2
@@ -15,10 +15,11 @@ _EXTREME_QUANTITIES = 4
 
 
 def step(
-    runner: Runner, stage: int, state: Floats, outcome: int, values: Floats | None
-) -> Solutions:
-    """One decision, tried out to the end of the horizon so that it leads to no dead end."""
-    outcomes = _continuations(runner.problem.graph, stage, outcome)
+    futures: FutureCosts, stage: int, state: Floats, outcome: int, values: Floats | None
+) -> Decisions:
+    """One decision, in the user's units. It is tried out to the end, so it leads to no dead end."""
+    state = futures.problem.state_for_solver(stage, state)
+    outcomes = _continuations(futures.problem.graph, stage, outcome)
     seen: list[Floats | None] = [None] * outcomes.shape[1]
     seen[stage] = None if values is None else np.tile(values, (len(outcomes), 1))
     decided: list[Solutions] = []
@@ -28,8 +29,8 @@ def step(
             decided.append(found)
 
     with one_thread():
-        follow(runner.model(), outcomes, values=seen, start=(stage, state), record=record)
-    return decided[-1].take(np.zeros(1, np.intp))
+        follow(futures.rule(), outcomes, values=seen, start=(stage, state), record=record)
+    return futures.problem.for_user(stage, decided[-1].take(np.zeros(1, np.intp)))
 
 
 def _continuations(graph: Graph, stage: int, outcome: int) -> Ints:
@@ -48,13 +49,3 @@ def _continuations(graph: Graph, stage: int, outcome: int) -> Ints:
             ]
         outcomes[:, later] = level.outcome[picked]
     return outcomes
-
-
-def value(runner: Runner, stage: int, state: Floats, context: Ints) -> float:
-    """The measure of the stage's outcomes under the cuts; infinite if one is infeasible."""
-    model, layer = runner.model(), runner.problem.graph.layers[stage]
-    children = model.children(stage, state[None], context)
-    found = model.solve_children(stage, children)
-    if np.any(found.status != Status.OPTIMAL):
-        return np.inf
-    return float(worst_case(runner.risks[stage], layer, children.level, found.value) @ found.value)

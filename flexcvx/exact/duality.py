@@ -13,9 +13,9 @@ import numpy as np
 
 from flexcvx.checks import Floats
 from flexcvx.compiler import Program, Rows
+from flexcvx.compiler.cones import cones_of
 from flexcvx.exact.forest import Forest, Tier
 from flexcvx.exact.formulation import Answer
-from flexcvx.exact.matrices import cones_of
 from flexcvx.results import Decisions
 from flexcvx.results.solution import worst_case
 from flexcvx.risk import RiskMeasure
@@ -27,8 +27,7 @@ LEAST_WEIGHT = 1e-7
 class Verdict(NamedTuple):
     """One tier's decisions and their quality, with a row for each node."""
 
-    decisions: Decisions
-    value: Floats  # nested, from the decisions alone
+    decisions: Decisions  # whose values are nested, from the decisions alone
     error: Floats  # how far that may be from the optimum, given the node's state
     violation: Floats  # the largest of any constraint in the node's subtree
 
@@ -52,7 +51,7 @@ def judge(forest: Forest, risks: Sequence[RiskMeasure], answer: Answer) -> list[
         if below:
             (after, gaps, slopes), later = below, verdicts[-1]
             level, layer = after.children, tier.problem.graph.layers[after.stage]
-            values = later.value[after.inner]
+            values = later.decisions.value[after.inner]
             worst = worst_case(risks[after.stage], layer, level, values)
             value += program.discount * np.bincount(level.parent, worst * values, count)
             missed = np.bincount(level.parent, (worst - chances[position + 1]) * values, count)
@@ -65,8 +64,8 @@ def judge(forest: Forest, risks: Sequence[RiskMeasure], answer: Answer) -> list[
         error = np.where(weight >= LEAST_WEIGHT, gap / weight, np.inf)
         error = np.maximum(error, np.abs(value - answer.values[position]))
         share = 1 / np.maximum(weight, LEAST_WEIGHT)[:, None]
-        decisions = Decisions(point, share * duals[:, program.couplings], share * below[2])
-        verdicts.append(Verdict(decisions, value, error, violation))
+        decisions = Decisions(point, share * duals[:, program.couplings], share * below[2], value)
+        verdicts.append(Verdict(decisions, error, violation))
     return verdicts[::-1]
 
 
@@ -78,7 +77,7 @@ def _settled(forest: Forest, claimed: list[Floats]) -> list[Floats]:
         if position:
             source = np.ix_(tier.children.parent, forest[position - 1].program.outgoing)
             point[tier.inner, : program.incoming] = columns[-1][source]
-        columns.append(program.settled(point, tier.features))
+        columns.append(tier.problem.cleaned(tier.stage, program.settled(point, tier.features)))
     return columns
 
 

@@ -1,0 +1,98 @@
+"""Running the exact method, or a training method, until the certificate accepts its answer."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from itertools import count
+
+from flexcvx import exact
+from flexcvx.certificate import TOLERANCE
+from flexcvx.deciding.rule import FutureCosts
+from flexcvx.parallel import one_thread
+from flexcvx.results import TreeSolution, nested_values
+from flexcvx.risk import RiskMeasure
+from flexcvx.scaling import Rejected, Scaled, certify, until_certified
+from flexcvx.sddp.decomposition import solve_tree
+from flexcvx.sddp.futures import JointCuts
+from flexcvx.sddp.method import Sddp
+from flexcvx.training.bounds import Method
+from flexcvx.training.deadline import Deadline
+from flexcvx.training.loop import Trainer
+from flexcvx.training.options import Options
+from flexcvx.training.record import Progress, Record
+
+# By name: the future costs that a training method makes, and the method.
+METHODS: dict[str, tuple[type[FutureCosts], Callable[..., Method]]] = {"sddp": (JointCuts, Sddp)}
+_CONIC_ATTEMPTS = 3  # then decomposition, whose simplex method is the more exact
+
+
+def solve_exactly(first: Scaled, risks: Sequence[RiskMeasure], solver: str | None) -> TreeSolution:
+    attempts = count(_CONIC_ATTEMPTS if solver == "decomposition" else 0)
+
+    def certified(problem: Scaled, solution: TreeSolution) -> TreeSolution:
+        columns = [decisions.columns for decisions in solution.decisions]
+        objective, _, _ = nested_values(problem.original, risks, solution.levels, columns)
+        certify(problem, solution.visits(problem.graph), objective, final=True)
+        share, unit = problem.smallest_unit(max(1, abs(objective) / problem.cost_unit / len(risks)))
+        if share > TOLERANCE:
+            return solution
+        note = (
+            f"{unit} is {share:.0e} of its neighbours' size, which is below the accuracy of the "
+            "objective: its decisions are feasible, but may not be its best. Solve it in a model "
+            "of its own, against these prices"
+        )
+        return replace(solution, notes=(note,))
+
+    def attempt(problem: Scaled) -> TreeSolution:
+        if next(attempts) < _CONIC_ATTEMPTS:
+            try:
+                with suppress(exact.Unsolved):
+                    return certified(problem, exact.solve(problem, risks, solver))
+            except Rejected as rejection:
+                if rejection.calls_for_other_than(problem.scales):
+                    raise
+        return certified(problem, solve_tree(problem, risks))  # or it says why there is no optimum
+
+    with one_thread():
+        return until_certified(first, attempt)
+
+
+@dataclass
+class Learnt:
+    """A policy's future costs, with the name of the method that makes them and its record."""
+
+    method: str
+    futures: FutureCosts
+    record: Record = field(default_factory=Record)
+
+    @classmethod
+    def nothing(cls, method: str, problem: Scaled, risks: Sequence[RiskMeasure]) -> "Learnt":
+        return cls(method, METHODS[method][0].untrained(problem, risks))
+
+    def train(self, options: Options, save: Callable[[], None]) -> None:
+        """Learn more. If the certificate calls for another scaling, learning starts afresh."""
+        deadline, saved_at = Deadline(options.time_limit), 0.0
+        kinds, before = METHODS[self.method], (self.futures, self.record)
+
+        def report(progress: Progress) -> None:
+            nonlocal saved_at
+            if deadline.seconds - saved_at >= options.checkpoint_every:
+                save()
+                saved_at = deadline.seconds
+            if options.progress:
+                with one_thread():  # the user's own solves must not meet our pool of threads
+                    options.progress(progress)
+
+        def attempt(problem: Scaled) -> None:
+            if problem is not self.futures.problem:
+                self.futures, self.record = kinds[0].untrained(problem, before[0].risks), Record()
+            method = kinds[1](self.futures, deadline, options, self.record.latest.iteration)
+            Trainer(method, self.record, options, deadline, report).run()
+
+        with one_thread(), deadline.catching_interrupt():
+            try:
+                until_certified(self.futures.problem, attempt)
+            except BaseException:
+                self.futures, self.record = before
+                raise
+            save()

@@ -1,0 +1,54 @@
+"""Decisions that are optimal in a convex model, but that no real site could carry out."""
+
+import numpy as np
+
+from flexcvx.certificate import objection
+from flexcvx.checks import Floats
+from flexcvx.compiler import Problem
+
+_NOTICEABLE = 1e-4  # of a variable's likely size
+
+
+def cautions(problem: Problem, place: int, columns: Floats, outcomes: Floats) -> dict[str, str]:
+    """A note for each kind of such decision in one stage, by the kind."""
+    program, readout, notes = problem.programs[place], problem.readouts[place], {}
+    small = _NOTICEABLE * np.exp2(problem.sizes.likely[readout.keys.columns])
+    when = problem.prelude.describe(place)
+    for first, second in readout.opposed:
+        one, other = (readout.variables[name] for name in (first, second))
+        if np.any((columns[:, one] > small[one]) & (columns[:, other] > small[other])):
+            notes[f"{first} {second}"] = (
+                f"{first} and {second} are both above zero, first {when}: doing both at once "
+                "pays, or costs nothing; raise their costs, or lower the cost of spilling"
+            )
+    if "shed" not in readout.variables:
+        return notes
+    shed, spill = (readout.variables[name] for name in ("shed", "spill"))
+    features = program.features(outcomes)
+    reported = readout.rows.constant(features)
+    demand, wind = (reported[:, readout.expressions[name]] for name in ("demand", "wind"))
+    # What units inject whatever is decided counts as generation, or as demand, too.
+    fixed = program.rows.constant.take(program.couplings)(features) + demand - wind
+    given = np.array([wind, -demand, fixed])
+    if np.any(columns[:, spill] > np.maximum(given, 0).sum(axis=0) + small[spill]):
+        notes["spill"] = (
+            f"spill exceeds the wind and fixed generation that are there, first {when}: units "
+            "supply power only for it to be spilled; raise spill_cost above what that earns"
+        )
+    if np.any(columns[:, shed] > np.maximum(-given, 0).sum(axis=0) + small[shed]):
+        notes["shed"] = (
+            f"shed exceeds the demand, first {when}: units draw power that nothing supplies; "
+            "raise shed_cost above what that earns, or add supply"
+        )
+    return notes
+
+
+def notes_on(problem: Problem, place: int, columns: Floats, values: Floats) -> dict[str, str]:
+    """The cautions, and any objection of the certificate, for decisions that it has not seen."""
+    notes = cautions(problem, place, columns, values)
+    if broken := objection(problem, place, columns, values):
+        notes["uncertified"] = (
+            f"the decisions fail the certificate: {broken}. Train on states and outcomes of the "
+            "size that the policy meets"
+        )
+    return notes

@@ -1,0 +1,160 @@
+"""A problem in the solvers' units, and every conversion between those and the user's.
+
+Scales are powers of two, which round nothing. A penalty that is too dear to solve with is given a
+lower price. That keeps lower bounds valid, and changes nothing unless the penalty is paid.
+"""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from flexcvx.checks import Floats
+from flexcvx.compiler import Affine, Problem, Program, Rows, Stages
+from flexcvx.compiler.cones import Unrotated, rotation
+from flexcvx.compiler.sizes import largest
+from flexcvx.engines import Future, Solutions
+from flexcvx.results import Decisions
+from flexcvx.scaling.scales import DEAREST, Scales, can_cap
+
+_UNPAID = 1e-7  # below this, a capped penalty's variable is the solver's rounding
+
+
+@dataclass(frozen=True, eq=False)
+class Scaled(Stages):
+    original: Problem
+    scales: Scales
+    full_price: tuple[Program, ...]  # each program, or its twin without a cap on any price
+    column_units: tuple[Floats, ...]
+    coupling_factors: tuple[Floats, ...]
+
+    @property
+    def cost_unit(self) -> float:
+        return float(2.0**self.scales.cost)
+
+    def _state_units(self, place: int) -> Floats:
+        place %= len(self.programs)  # the declared states leave the last stage, and enter the first
+        return self.column_units[place][: self.programs[place].incoming]
+
+    def state_for_solver(self, place: int, states: Floats) -> Floats:
+        return states / self._state_units(place)
+
+    def state_for_user(self, place: int, states: Floats) -> Floats:
+        return states * self._state_units(place) + 0.0
+
+    def future_for_solver(self, place: int, future: Future) -> Future:
+        """The future that starts at `place`, from the user's units."""
+        return future.rescaled(self._state_units(place), self.cost_unit).normalised()
+
+    def future_for_user(self, place: int, future: Future) -> Future:
+        return future.rescaled(1 / self._state_units(place), 1 / self.cost_unit)
+
+    def for_user(self, place: int, found: Solutions | Decisions) -> Decisions:
+        cost, columns = self.cost_unit, found.columns
+        return Decisions(
+            self.cleaned(place, columns) * self.column_units[place],
+            found.duals * cost * self.coupling_factors[place],
+            found.slopes * cost / self._state_units(place),
+            found.value * cost,
+        )
+
+    def smallest_unit(self, stage_cost: float) -> tuple[float, str]:
+        """The least share that any unit can have in the balance or in a stage's cost, and whose."""
+        shares: dict[str, float] = {}
+        for program, readout, features in zip(
+            self.programs, self.original.readouts, self.features, strict=True
+        ):
+            share, rows = largest(program.cost, features) / stage_cost, program.rows
+            coupled = rows.row < len(program.couplings)
+            np.maximum.at(share, rows.column[coupled], largest(rows.coefficient, features)[coupled])
+            for field, _, columns in readout.units:
+                shares[field] = share[columns].max(initial=shares.get(field, 0))
+        return min(((share, field) for field, share in shares.items() if share), default=(1.0, ""))
+
+    def uncapped(self) -> "Scaled":
+        return dataclasses.replace(self, programs=self.full_price)
+
+    def capped(self, place: int) -> np.ndarray:
+        """Which columns the solvers see at less than their price."""
+        return np.asarray(self.full_price[place].cost.base > self.programs[place].cost.base)
+
+    def cleaned(self, place: int, columns: Floats) -> Floats:
+        """`columns` without rounding in a capped penalty, which its price would magnify."""
+        if self.full_price[place] is self.programs[place]:
+            return columns
+        return np.where(self.capped(place) & (columns < _UNPAID), 0, columns)
+
+    def pays_capped(self, place: int, columns: Floats) -> np.ndarray:
+        """Which rows of decisions pay a penalty that is capped."""
+        return np.asarray((columns[:, self.capped(place)] >= _UNPAID).any(axis=1))
+
+    def surcharge(self, place: int, columns: Floats) -> Floats:
+        """What each row of decisions costs beyond the capped prices. An upper bound adds it."""
+        extra = self.full_price[place].cost.base - self.programs[place].cost.base
+        return self.cleaned(place, columns[:, : len(extra)]) @ extra
+
+    def stage_cost(self, place: int, columns: Floats, features: Floats) -> Floats:
+        """The cost of each row of decisions at the full prices."""
+        return self.full_price[place].stage_cost(self.cleaned(place, columns), features)
+
+
+def scaled(problem: Problem, scales: Scales) -> Scaled:
+    cost, programs, full_price, units, factors = 2.0**scales.cost, [], [], [], []
+    for program, readout, features, form in zip(
+        problem.programs, problem.readouts, problem.features, problem.sizes.forms, strict=True
+    ):
+        unit = np.exp2(scales.keys[readout.keys.columns])
+        rows, factor = _scaled_rows(program, form, features, unit)
+        program = dataclasses.replace(
+            program,
+            cost=program.cost.times(unit / cost),
+            offset=program.offset.times(1 / cost),
+            lower=program.lower.times(1 / unit),
+            upper=program.upper.times(1 / unit),
+            rows=rows,
+        )
+        full_price.append(program)
+        if (dear := can_cap(program) & (program.cost.base > 2.0**DEAREST)).any():
+            prices = np.where(dear, 2.0**DEAREST, program.cost.base)
+            lowered = Affine(prices, program.cost.index, program.cost.slope)
+            program = dataclasses.replace(program, cost=lowered)
+        programs.append(program)
+        units.append(unit)
+        factors.append(factor[program.couplings])
+    return Scaled(
+        programs=tuple(programs),
+        graph=problem.graph,
+        initial=problem.initial / units[0][: len(problem.initial)],
+        prelude=problem.prelude,
+        original=problem,
+        scales=scales,
+        full_price=tuple(full_price),
+        column_units=tuple(units),
+        coupling_factors=tuple(factors),
+    )
+
+
+def _scaled_rows(
+    program: Program, form: Unrotated, features: Floats, unit: Floats
+) -> tuple[Rows, Floats]:
+    """The rows with terms near 1, and their factors. Each cone is mapped onto itself."""
+    rows, size = form.rows, np.zeros(len(form.rows))
+    terms = largest(rows.coefficient, features) * unit[rows.column]
+    np.maximum.at(size, form.leaders[rows.row], terms)
+    constant = largest(rows.constant, features)
+    constant[: program.equalities] *= size[: program.equalities] == 0
+    constant[program.equalities : program.linear_rows] /= 1e4  # a generous limit dwarfs the rest
+    np.maximum.at(size, form.leaders, constant)
+    factor = np.exp2(-np.round(np.log2(np.where(size > 0, size, 1))))
+    x, y, z = form.means.T
+    factor[z] = factor[x] ** form.alpha * factor[y] ** (1 - form.alpha)
+    x, y, z = form.exponentials.T
+    factor[x] = factor[y]
+    factor = factor[form.leaders]
+    rows = rows.rescaled(factor, unit)
+    if x.size or form.rotated.size:
+        # y exp(x / y) <= z holds for a multiple of z if x grows by y times its logarithm.
+        shift = sp.csr_array((np.log(factor[z] / factor[y]), (x, y)), shape=(len(rows),) * 2)
+        rows = rows.combined(rotation(len(rows), form.rotated, 1.0) + shift)
+    return rows, factor

@@ -1,0 +1,90 @@
+"""SDDP's future costs: cuts on the whole state, for each stage and context."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from flexcvx.checks import Floats, Ints
+from flexcvx.deciding.causes import Cause
+from flexcvx.deciding.rule import Tick
+from flexcvx.engines import Future, all_batched
+from flexcvx.risk import RiskMeasure
+from flexcvx.scaling import Scaled
+from flexcvx.sddp.cuts import Pool
+from flexcvx.sddp.rule import CutRule, DecidingRule, Pools, is_selective, new_pools, snapshot
+
+
+@dataclass
+class JointCuts:
+    problem: Scaled
+    risks: Sequence[RiskMeasure]
+    pools: Pools
+    density: int = 4  # of the tangents to each power
+
+    @classmethod
+    def untrained(cls, problem: Scaled, risks: Sequence[RiskMeasure]) -> Self:
+        return cls(problem, risks, new_pools(problem))
+
+    @property
+    def paths_at_once(self) -> int:
+        return 2500 if all_batched(self.problem) else 50
+
+    @property
+    def deciding_density(self) -> int:
+        cheap = all_batched(self.problem) or self.problem.graph.tree_size <= 10_000
+        return max(self.density, 512 if cheap else 16)
+
+    def rule(self, tick: Tick = lambda count: None, *, learning: bool = False) -> CutRule:
+        pools = self.pools if learning else snapshot(self.pools)
+        return DecidingRule(self.problem, self.risks, pools, self.deciding_density, tick)
+
+    def value(self, place: int, state: Floats, context: Ints) -> float:
+        return self.rule().value(place, state, context)
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, Floats]]:
+        problem, arrays, causes = self.problem, {}, []
+        for place, pools in enumerate(self.pools[:-1]):
+            points = np.vstack([pool.points for pool in pools])
+            arrays[f"cuts{place}"] = problem.future_for_user(place + 1, Future.joined(*pools)).rows
+            arrays[f"points{place}"] = problem.state_for_user(place + 1, points)
+            arrays[f"sizes{place}"] = np.array([(len(p.rows), len(p.points)) for p in pools])
+            causes.append([list(pool.causes.values()) for pool in pools])
+        commitment = self.pools[0][0].commitment
+        if commitment is not None:
+            arrays["commitment"] = problem.state_for_user(1, commitment)
+        header = {"committed": commitment is not None, "density": self.density, "causes": causes}
+        return header, arrays
+
+    @classmethod
+    def restored(
+        cls,
+        problem: Scaled,
+        risks: Sequence[RiskMeasure],
+        header: dict[str, Any],
+        table: Callable[[str, int, int], Floats],
+    ) -> Self:
+        pools: Pools = []
+        layers = problem.graph.layers
+        for place, layer in enumerate(layers[:-1]):
+            states = len(problem.programs[place].outgoing)
+            ends = table(f"sizes{place}", layer.contexts, 2).cumsum(axis=0).astype(np.intp)
+            cuts = Future(table(f"cuts{place}", ends[-1, 0], states + 2))
+            points = table(f"points{place}", ends[-1, 1], states)
+            parts = zip(
+                np.split(problem.future_for_solver(place + 1, cuts).rows, ends[:-1, 0]),
+                np.split(problem.state_for_solver(place + 1, points), ends[:-1, 1]),
+                header["causes"][place],
+                strict=True,
+            )
+            pools.append([])
+            for rows, own_points, causes in parts:
+                pool = Pool(-np.inf, states, selective=is_selective(problem, place))
+                pool.restore(Future(rows), own_points, [tuple(map(Cause._make, c)) for c in causes])
+                pools[-1].append(pool)
+        if header["committed"]:
+            commitment = table("commitment", 1, len(problem.programs[0].outgoing))[0]
+            pools[0][0].commitment = problem.state_for_solver(1, commitment)
+        last = Pool(0.0, len(problem.programs[-1].outgoing), selective=False)
+        return cls(problem, risks, [*pools, [last] * layers[-1].contexts], int(header["density"]))

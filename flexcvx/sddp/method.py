@@ -1,0 +1,83 @@
+"""Stochastic dual dynamic programming, as a method for the training loop."""
+
+import math
+from contextlib import nullcontext
+
+import numpy as np
+
+from flexcvx.deciding.tree import Walk
+from flexcvx.engines import FINE, all_batched
+from flexcvx.parallel import Crew
+from flexcvx.sddp.commitment import LevelSearch, needs_search
+from flexcvx.sddp.decomposition import cut_back
+from flexcvx.sddp.explorer import Explorer
+from flexcvx.sddp.futures import JointCuts
+from flexcvx.sddp.inner_bound import InnerBound
+from flexcvx.sddp.rounds import Rounds
+from flexcvx.sddp.rule import CutRule
+from flexcvx.training.bounds import Bound
+from flexcvx.training.deadline import Deadline
+from flexcvx.training.options import Options
+from flexcvx.training.tuning import TUNING
+
+
+class Sddp:
+    def __init__(
+        self, futures: JointCuts, deadline: Deadline, options: Options, iterations: int
+    ) -> None:
+        self.futures, self._iterations, problem = futures, iterations, futures.problem
+        self._rule = CutRule(problem, futures.risks, futures.pools, futures.density, deadline.tick)
+        self.is_batched = batched = all_batched(problem)
+        per_state = TUNING.stall_paths_per_state.of(batched)
+        self.stall_paths = max(TUNING.stall_paths.of(batched), per_state * problem.most_states)
+        self._search = LevelSearch(self._rule) if needs_search(problem) else None
+        crew, explorer = (
+            Crew(options.workers, (problem, futures.risks)),
+            Explorer(problem, iterations),
+        )
+        self._explore = Rounds(crew, deadline, explorer) if crew.is_remote else explorer
+        self._lower = -np.inf
+
+    def aim_at(self, gap: float) -> None:
+        self._refine_tangents(2 ** math.ceil(math.log2(max(gap, 1e-12)) / -2))  # a tenth of it
+
+    def _refine_tangents(self, density: int) -> None:
+        self.futures.density = self._rule.density = min(FINE, max(self._rule.density, density))
+
+    def iterate(self, rng: np.random.Generator) -> int:
+        paths = self._paths()
+        with self._search.trying(self._lower) if self._search else nullcontext():
+            self._explore(self._rule, paths, rng)
+        self._iterations += 1
+        return paths
+
+    def _paths(self) -> int:
+        """Batches grow as the cuts get better."""
+        if not self.is_batched:
+            return 1
+        if self._search:
+            return TUNING.search_paths
+        layers = self.futures.problem.graph.layers
+        outcomes = max(min(len(layer.values), 3 * layer.branching) for layer in layers)
+        return int(min(4 + 4 * self._iterations, np.clip(TUNING.batch_solves // outcomes, 8, 64)))
+
+    def improve(self, walk: Walk) -> None:
+        self._refine_tangents(self.futures.deciding_density)
+        if not cut_back(self._rule, walk):
+            self._refine_tangents(4 * self._rule.density)
+
+    def lower_bound(self, *, cold: bool = False) -> float:
+        rule = self._rule
+        self._lower = rule.bound()
+        if not cold:
+            return self._lower
+        fresh = CutRule(rule.problem, rule.risks, rule.pools, rule.density, batched=False)
+        return min(self._lower, fresh.bound())
+
+    def committed_cost(self) -> float:
+        return self._search.best_value() if self._search else -np.inf
+
+    def proof(self, kind: str) -> Bound | None:
+        few_states = self.futures.problem.most_states <= TUNING.inner_states
+        wanted = kind == "deterministic" or (kind == "auto" and few_states)
+        return InnerBound(self._rule) if wanted else None

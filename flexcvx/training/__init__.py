@@ -1,0 +1,1 @@
+"""The loop that every training method runs in: learn, bound from above, certify, stop."""

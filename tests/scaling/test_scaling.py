@@ -1,0 +1,141 @@
+"""An answer depends on no unit of measure, no limit that never binds, and no large neighbour."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from portfolios import balance, plant, unit, windy
+from pytest import approx
+
+import flexcvx as fx
+
+pytestmark = pytest.mark.filterwarnings("ignore::flexcvx.FlexcvxWarning")
+
+
+def assert_optimum(model, right):
+    assert model.solve().objective == approx(right, rel=2e-6)
+    policy = model.train(gap=1e-4)
+    assert policy.status == "converged"
+    assert policy.gap <= 1e-4
+    slack = 2e-6 * abs(right)
+    assert policy.lower_bound - slack <= right <= policy.upper_bound + slack
+
+
+@pytest.mark.parametrize("limit", [1e3, 1e9, 1e15])
+def test_a_fleet_whose_limit_stands_for_unlimited(limit):
+    fleet = plant(members=60, up_limit=limit, down_limit=limit)
+    assert_optimum(windy({"gas": fleet}, wind=[0, 0.5], demand=1, stages=2), 2 * 0.75)
+
+
+@pytest.mark.parametrize("limit", [1e4, 1e11])
+def test_a_huge_limit_that_binds(limit):
+    # Buy the demand and the limit at 1, and sell the limit at 3.
+    buyer, seller = plant(up_limit=np.inf), plant(up_cost=9, down_cost=-3, down_limit=limit)
+    model = fx.Model({"buy": buyer, "sell": seller}, balance=balance(demand=1), stages=2)
+    assert_optimum(model, 2 * (1 - 2 * limit))
+
+
+def lake(size, cost):
+    """Holds 2 and gains 1 a stage, of a demand of 4: by symmetry it releases 2 in both stages."""
+
+    def build(stage):
+        release, fuel = stage.control("r", lower=0, upper=4 * size), stage.control("g", lower=0)
+        level = stage.state("e", initial=2 * size, lower=0, upper=5 * size)
+        stage.require(level.end == level.start + size - release, release + fuel == 4 * size)
+        stage.cost(cost(release, fuel, size))
+
+    return unit(build)
+
+
+CONES = {
+    "square in a maximum": (lambda r, g, s: cp.maximum(cp.square(g), s * g) / s**2, 4),
+    "reciprocal": (lambda r, g, s: s * cp.inv_pos(r), 0.5),
+    "huber": (lambda r, g, s: cp.huber(g, s) / s**2, 3),
+    "root": (lambda r, g, s: -cp.sqrt(r) / s**0.5, -(2**0.5)),
+    "logarithm": (lambda r, g, s: np.log(s) - cp.log(r), -np.log(2)),
+    "entropy": (lambda r, g, s: -cp.entr(g) / s - g * np.log(s) / s, 2 * np.log(2)),
+    "power in a maximum": (lambda r, g, s: cp.maximum(g**1.7 / s**1.7, 1), 2**1.7),
+    "quadratic form": (lambda r, g, s: cp.quad_form(cp.hstack([g]), np.eye(1) / s**2), 4),
+}
+
+
+@pytest.mark.parametrize("size", [1e-5, 1e6])
+@pytest.mark.parametrize("name", CONES)
+def test_constants_inside_cones_follow_the_units(name, size):
+    cost, per_stage = CONES[name]
+    assert_optimum(fx.Model({"lake": lake(size, cost)}, stages=2), 2 * per_stage)
+
+
+def penalised(penalty, demand=(1, 2), **options):
+    battery = fx.Storage(capacity=1, charge_limit=1, discharge_limit=1)
+    return fx.Model(
+        {"gas": plant(up_cost=[1, 3], down_cost=0), "battery": battery},
+        balance=balance(demand=demand, shed_cost=penalty, spill_cost=penalty),
+        stages=2,
+        **options,
+    )
+
+
+@pytest.mark.parametrize("penalty", [1e7, 1e10, 1e15])
+def test_penalties_that_are_never_paid(penalty):
+    assert_optimum(penalised(penalty), 2 * 1 + 1 * 3)
+
+
+def test_a_huge_penalty_that_is_seldom_paid():
+    rare = fx.Independent(demand=[[1], [2, 12]], probability=[[1], [1 - 1e-7, 1e-7]])
+    model = penalised(1e10, fx.Random("demand"), uncertainty=rare)
+    assert_optimum(model, 2 + 3 * (1 - 1e-7) + 1e-7 * (30 + 1e10))
+
+
+def test_a_policy_pays_the_full_penalty_where_training_never_did():
+    model = penalised(1e10, fx.Random("demand"), uncertainty=fx.Independent(demand=[1, 2]))
+    run = model.train().simulate({"demand": [1, 12]})
+    assert run["price"].values[0] == approx([1, 1e10])
+    assert run["cost"].values[0] == approx([2, 30 + 1e10])
+
+
+@pytest.mark.parametrize("ratio", [1e5, 1e9])
+def test_a_small_unit_beside_a_large_one_is_dispatched_as_if_alone(ratio):
+    battery = fx.Storage(capacity=1, charge_limit=2, discharge_limit=2, throughput_cost=0.1)
+    units = {"grid": plant(up_cost=[1, 3], up_limit=np.inf), "battery": battery}
+    model = fx.Model(units, balance=balance(demand=ratio), stages=2)
+    for result in (model.solve(), model.train(gap=0).simulate(1)):
+        assert result["battery.energy"].values[0] == approx([1, 0], abs=1e-3)
+
+
+def test_a_unit_below_the_objectives_accuracy_is_named():
+    units = {"grid": plant(up_limit=np.inf), "tiny": plant(up_cost=0.5)}
+    with pytest.warns(fx.FlexcvxWarning, match="units.tiny is .* of its neighbours' size"):
+        fx.Model(units, balance=balance(demand=1e9), stages=1).solve()
+
+
+def test_a_small_bus_may_supply_a_large_one():
+    model = fx.Model(
+        {"gas": plant(up_limit=np.inf, bus="small")},
+        buses={"small": balance(demand=1), "large": balance(demand=1e10)},
+        lines={"link": fx.Line(source="small", target="large")},
+        stages=2,
+    )
+    assert_optimum(model, 2 * (1e10 + 1))
+
+
+def test_a_small_unit_that_is_infeasible_beside_a_large_one():
+    def build(stage):
+        draw = stage.control("draw", lower=0, upper=1e12)
+        stage.require(draw + stage.control("rest", lower=0) == 1, name="share")
+        stage.require(draw - stage.control("more", lower=0) == 1.01, name="need")
+        stage.consume(draw)
+
+    units = {"grid": plant(up_limit=np.inf), "small": unit(build)}
+    model = fx.Model(units, balance=balance(demand=1e10), stages=2)
+    for method in (model.solve, model.train):
+        with pytest.raises(fx.InfeasibleError, match="need"):
+            method()
+
+
+def test_a_policy_keeps_the_scaling_that_training_found(tmp_path):
+    seller = plant(up_cost=9, down_cost=-3, down_limit=1e11)
+    battery = fx.Storage(capacity=1e10, charge_limit=1e10, discharge_limit=1e10)
+    model = windy({"buy": plant(up_cost=[1, 2, 1], up_limit=np.inf), "sell": seller, "b": battery})
+    policy = model.train(checkpoint=tmp_path / "policy")
+    loaded = fx.Policy.load(tmp_path / "policy", model)
+    assert loaded.evaluate().objective == policy.evaluate().objective == approx(-5e11 - 1e10)

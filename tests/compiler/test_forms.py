@@ -11,6 +11,7 @@ from pytest import approx
 
 import flexcvx as fx
 from flexcvx.compiler import block
+from flexcvx.model import compiled
 
 TARGET = np.array([[1.0, -2.0], [3.0, 4.0]])
 
@@ -65,7 +66,7 @@ def test_a_rare_form_is_compiled_rightly_and_quietly(name):
         warnings.simplefilter("error")
         own = model(FORMS[name])
     assert own.solve().objective == approx(direct.value, abs=1e-6)
-    made = own._parts[0].blocks[0]
+    made = compiled(own).parts[0].blocks[0]
     used = {v.id for term in made.declaration.terms() for v in term.variables()}
     assert used <= made.columns.keys() | made.helpers.keys()
 

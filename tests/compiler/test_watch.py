@@ -15,6 +15,7 @@ from pytest import approx
 
 import flexcvx as fx
 from flexcvx.compiler.expressions import data_value
+from flexcvx.model import compiled
 
 PROFILE = [1.0, 0.0, 7.0, 3.0]
 
@@ -43,7 +44,7 @@ BRANCHES = [
 def floors(choose):
     """The lower bound that each stage was compiled with."""
     own = unit(lambda stage: stage.cost(stage.control("x", lower=choose(stage.at(PROFILE)))))
-    blocks = fx.Model({"u": own}, stages=4)._parts[0].blocks
+    blocks = compiled(fx.Model({"u": own}, stages=4)).parts[0].blocks
     bounds = (cp.Constant(0) + block.declaration.variables["x"].lower for block in blocks)
     return [data_value(bound, stage, np.zeros(0))[0] for stage, bound in enumerate(bounds)]
 

@@ -12,10 +12,14 @@ from flexcvx.checks import Floats
 from flexcvx.compiler import Problem
 from flexcvx.compiler.expressions import nodes
 from flexcvx.compiler.problem import Placed
+from flexcvx.compiler.sizes import log2
 from flexcvx.declaration import Declaration, Input
 
 TOLERANCE = 1e-6  # of the costs at stake
 FEASIBILITY = 4e-6  # of a constraint's own terms
+_NOISE = 2e-9  # of a balance's largest demand: a smaller one, as 1e-11 beside 3, may go unserved
+_ROUNDING = 1e-10  # of a balance's terms: a miss that stands, whatever it is worth
+_WORTH = 1e-5  # of what is spent: the most that a miss may cost at its bus's lowest price
 _SHAKES = 4
 
 
@@ -36,8 +40,9 @@ class Certificate:
         weights = np.cumprod([1.0, *(program.discount for program in problem.programs[:-1])])
         gross = weights @ [v.chances @ c.gross for v, c in zip(visits, checked, strict=True)]
         # Costs of both signs can cancel, so an objective near 0 says little of what is at stake.
-        self.stake = float(np.nanmax([abs(objective), gross, least_cost(problem)]))
-        found = (stage.objection(self.stake) for stage in checked)
+        spent = float(np.nanmax([abs(objective), gross]))
+        self.stake = max(spent, least_cost(problem))
+        found = (stage.objection(self.stake, spent) for stage in checked)
         self.objection = next(filter(None, found), None)
 
     def accepts(self, doubt: float) -> bool:
@@ -47,7 +52,7 @@ class Certificate:
 
 def objection(problem: Problem, place: int, columns: Floats, outcomes: Floats) -> str | None:
     """The first constraint of one stage that some decisions break, in words."""
-    return _Stage(problem, place, columns, outcomes).objection(np.inf)
+    return _Stage(problem, place, columns, outcomes).objection(np.inf, np.inf)
 
 
 def least_cost(problem: Problem) -> float:
@@ -106,8 +111,8 @@ class _Stage:
         return value
 
     @np.errstate(all="ignore")
-    def objection(self, stake: float) -> str | None:
-        found = self._broken_bound() or self._broken_balance()
+    def objection(self, stake: float, spent: float) -> str | None:
+        found = self._broken_bound() or self._broken_balance(spent)
         for unit in self._readout.units:
             for name, constraint in _conditions(unit.block.declaration):
                 if not found and (miss := self._miss(unit, constraint)):
@@ -134,18 +139,27 @@ class _Stage:
                     return f"{owner}: {text or 'a bound'} is missed by {miss[row, column]:.3g}"
         return None
 
-    def _broken_balance(self) -> str | None:
-        """Each unit's net injection is one term, so that flows which cancel hide nothing."""
-        program, (net, size) = self._program, self._balance
-        rows = program.rows.take(program.couplings)
-        least = np.full(len(rows), np.inf)
-        idle = np.exp2(self._problem.sizes.least[self._readout.keys.columns[rows.column]])
-        np.minimum.at(least, rows.row, np.abs(rows.coefficient.base) * idle)
-        size = np.maximum(
-            size + rows.constant.magnitudes()(np.abs(self._features)).T, least[:, None]
-        )
-        broken = ~(np.abs(net) <= FEASIBILITY * size)
-        return f"the balance is missed by {np.abs(net[broken]).max():.3g}" if broken.any() else None
+    def _broken_balance(self, spent: float) -> str | None:
+        """Each unit's net injection is one term, so that flows which cancel hide nothing.
+
+        Beside a vast demand that is met for free, a miss can be small and yet worth all `spent`.
+        """
+        program, sizes, (net, size) = self._program, self._problem.sizes, self._balance
+        rows, keys = program.rows.take(program.couplings), self._readout.keys
+        columns, entries = keys.columns[rows.column], log2(np.abs(rows.coefficient.base))
+        least, price = np.full((2, len(rows)), np.inf)
+        np.minimum.at(least, rows.row, entries + sizes.least[columns])
+        priced = np.isfinite(prices := sizes.price[columns] - entries)
+        np.minimum.at(price, rows.row[priced], prices[priced])
+        least, price, widest = np.exp2([least, price, sizes.forced[keys.rows[program.couplings]]])
+        size = size + rows.constant.magnitudes()(np.abs(self._features)).T
+        miss, size = np.abs(net.T), np.maximum(size.T, least)
+        small = miss <= np.maximum(FEASIBILITY * size, _NOISE * widest)
+        worth = miss * np.nan_to_num(price, posinf=0)
+        cheap = worth <= _WORTH * np.maximum(spent, self.gross[:, None])
+        cheap |= miss <= _ROUNDING * np.maximum(size, widest)
+        broken = ~(small & cheap)
+        return f"the balance is missed by {miss[broken].max():.3g}" if broken.any() else None
 
     def _miss(self, unit: Placed, constraint: cp.Constraint) -> float:
         """By how much a constraint is broken; 0 if the decisions' last digits explain it."""

@@ -43,15 +43,18 @@ class Unrotated(NamedTuple):
     alpha: Floats
     exponentials: Ints  # (N, 3)
     rotated: Ints  # the first row of each rotated cone
+    norms: Ints  # the rows under the norm of a second-order cone
 
 
 def unrotated(program: Program) -> Unrotated:
     rows, leaders = program.rows, program.cone_leaders.copy()
     none = np.zeros((0, 3), np.intp)
     means, alphas, exponentials, rotated = [none], [np.zeros(0)], none, [none[:, 0]]
+    norms = [none[:, 0]]
     sizes = abs(rows.matrix(program.columns)) if program.cones else None
     for kind, own, alpha in cones_of(program):
         if kind == "soc":
+            norms.append(own[:, 1:].ravel())
             if sizes is None or own.shape[1] < 3:
                 continue
             first, second = sizes[own[:, 0]], sizes[own[:, 1]]
@@ -67,7 +70,10 @@ def unrotated(program: Program) -> Unrotated:
     firsts = np.concatenate(rotated)
     if firsts.size:
         rows = rows.combined(rotation(len(rows), firsts, 0.5))
-    return Unrotated(rows, leaders, np.vstack(means), np.hstack(alphas), exponentials, firsts)
+    under = np.setdiff1d(np.concatenate(norms), firsts + 1)
+    return Unrotated(
+        rows, leaders, np.vstack(means), np.hstack(alphas), exponentials, firsts, under
+    )
 
 
 def rotation(size: int, firsts: Ints, weight: float) -> sp.csr_array:

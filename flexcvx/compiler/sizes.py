@@ -82,6 +82,8 @@ class Sizes:
         self.forms = [unrotated(program) for program in programs]
         # The largest that each key is forced to be, is allowed to be, and costs.
         self.forced, self.limit, self.price = (np.zeros(count) for _ in range(3))
+        # Of each row: its largest constant, and the largest that its terms are drawn to.
+        self.room, self._target = np.zeros((2, count))
         self.declared, self._is_column, self._conic = np.zeros((3, count), bool)
         self._cells: list[tuple[Ints, Floats]] = []
         self._usual: list[tuple[Ints, Floats]] = []
@@ -92,6 +94,7 @@ class Sizes:
         for sizes in (self.forced, self.limit):
             np.maximum.at(sizes, start, np.abs(initial))
         self.forced, self.limit, self.price = map(log2, (self.forced, self.limit, self.price))
+        self.room = log2(self.room)
         cells, which = np.unique(np.hstack([c for c, _ in self._cells]), return_inverse=True)
         entries = np.zeros(len(cells))
         np.maximum.at(entries, which, np.hstack([sizes for _, sizes in self._cells]))
@@ -102,6 +105,11 @@ class Sizes:
         indirect[terms.row[~self.declared[terms.column]]] = True
         direct = ~indirect[terms.row] & (self.limit[terms.column] > -np.inf)
         self._direct = Terms(*(part[direct] for part in terms))
+        # But a distance from a target, as in |x - 5|, draws x to that size, as exp(x) does to 1.
+        row, column, entry = (part[self.declared[terms.column]] for part in terms)
+        self._drawn = np.full(count, -np.inf)
+        offer = np.minimum(log2(self._target)[row] - entry, self.limit[column])
+        np.maximum.at(self._drawn, column[indirect[row]], offer[indirect[row]])
         self._cells = []
 
     def _pool(self, program: Program, keys: StageKeys, features: Floats, form: Unrotated) -> None:
@@ -117,6 +125,10 @@ class Sizes:
         )
         reach = np.maximum(largest(program.lower, features), largest(program.upper, features))
         np.maximum.at(self.forced, np.r_[rows, columns], np.r_[forcing, least])
+        distances = np.r_[: program.linear_rows, form.norms]
+        np.maximum.at(self._target, rows[distances], forcing[distances])
+        np.maximum.at(self._target, rows[form.exponentials[:, 0]], forcing[form.exponentials[:, 1]])
+        np.maximum.at(self.room, rows, largest(constant, features))
         np.maximum.at(self.limit, columns[own], reach[own])
         np.maximum.at(self.price, columns, largest(program.cost, features))
         usual = np.r_[np.minimum(_usual(constant, features), forcing), least]
@@ -136,7 +148,7 @@ class Sizes:
 
     def widest(self, found: Floats | None = None) -> Floats:
         """The largest size that reaches each key, from the data and from the sizes `found`."""
-        sizes = self.forced.copy() if found is None else np.maximum(self.forced, found)
+        sizes = np.maximum(self.forced, self._drawn if found is None else found)
         row, column, entry = self._direct
         origin = np.arange(self.count)  # a size that comes back round a loop must not grow again
         for _ in range(_HOPS):

@@ -14,6 +14,7 @@ DEAREST = 17  # the most that one unit of a variable may cost, in units of cost
 _USUAL_SPREAD = 23  # costs within this of the least one count towards the typical cost
 _COMFORT = 10  # how far above the unit of cost a cost that is paid should lie
 _NARROWEST = 20  # how far below its widest size a variable may be scaled
+_FINER = 10  # by which a large variable may outgrow its scale, and still be solved for
 _ROUNDING = 23  # below its scale, at which a value that a solver found says nothing
 
 
@@ -36,8 +37,16 @@ def from_data(problem: Problem) -> Scales:
 def from_limits(problem: Problem) -> Scales:
     """Scales for a model that runs up to its limits, as one that trades does."""
     sizes = problem.sizes
-    limits = np.where(np.isfinite(sizes.limit), sizes.limit, -np.inf)
+    limits = np.where(np.isfinite(sizes.limit), sizes.limit, sizes.room)
     return _priced(problem, sizes.completed(sizes.widest(limits)))
+
+
+def finer(problem: Problem, scales: Scales) -> Scales:
+    """Scales that resolve what is left when the largest flows have cancelled."""
+    sizes = problem.sizes
+    smallest = scales.keys[sizes.declared & (sizes.limit > -np.inf)].min(initial=np.inf)
+    keys = np.clip(smallest, scales.keys - _FINER, scales.keys)
+    return Scales(_priced(problem, keys).keys, scales.cost)
 
 
 def from_solution(

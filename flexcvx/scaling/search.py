@@ -9,12 +9,13 @@ from flexcvx.certificate import Certificate, Visit
 from flexcvx.compiler import Problem
 from flexcvx.errors import InfeasibleError, SolveError, UnboundedError
 from flexcvx.scaling.scaled import Scaled, scaled
-from flexcvx.scaling.scales import Scales, from_data, from_limits, from_solution
+from flexcvx.scaling.scales import DEAREST, Scales, finer, from_data, from_limits, from_solution
 
 Answer = TypeVar("Answer")
 
 RESOLUTION = 1e-8  # of the unit of cost: what the solvers' tolerances may overlook
 _HEADROOM = 6  # binary digits by which a variable may outgrow its scale before that matters
+_DWARFS = 100
 _ATTEMPTS = 6
 _ALIKE = 2  # scalings within this many binary digits give the same answer
 _ALIKE_IF_FAILED = 7  # and within this many, the same failure
@@ -48,6 +49,7 @@ def until_certified(first: Scaled, attempt: Callable[[Scaled], Answer]) -> Answe
     def candidates(error: SolveError) -> Iterator[tuple[Scales, int]]:
         if isinstance(error, Rejected) and error.scales:
             yield error.scales, _ALIKE
+            yield finer(problem, error.scales), _ALIKE_IF_FAILED
         yield from_data(problem), _ALIKE_IF_FAILED
         yield from_limits(problem), _ALIKE_IF_FAILED
 
@@ -76,7 +78,8 @@ def until_certified(first: Scaled, attempt: Callable[[Scaled], Answer]) -> Answe
 def certify(stages: Scaled, visits: Sequence[Visit], objective: float, *, final: bool) -> None:
     """Raise `Rejected` unless decisions, in the user's units, pass the certificate.
 
-    Decisions that are `final` must also have been taken at the full price of every penalty.
+    Decisions that are `final` must also have been taken at the full price of every penalty. Early
+    ones may pay a capped price, unless it is plain that better ones would too.
     """
     problem, columns = stages.original, [visit.columns for visit in visits]
     certificate = Certificate(problem, visits, objective)
@@ -89,7 +92,17 @@ def certify(stages: Scaled, visits: Sequence[Visit], objective: float, *, final:
     doubt = RESOLUTION * stages.cost_unit * 2.0 ** max(0, undersized - _HEADROOM)
     if not reason and not certificate.accepts(doubt):
         reason = f"the optimum is known only to within {doubt:.3g}"
-    if not reason and final and any(v[:, stages.capped(p)].any() for p, v in enumerate(columns)):
+    pays = any(decided[:, stages.capped(place)].any() for place, decided in enumerate(columns))
+    if not reason and pays and (final or _cap_is_too_low(stages, visits, objective)):
         reason = "a penalty far above the other costs is paid"
     if reason:
         raise Rejected(reason, better)
+
+
+def _cap_is_too_low(stages: Scaled, visits: Sequence[Visit], objective: float) -> bool:
+    """Whether the objective dwarfs the costs that are not capped, or those dwarf the cap."""
+    others = 0.0
+    for place, (program, visit) in enumerate(zip(stages.original.programs, visits, strict=True)):
+        columns = np.where(stages.capped(place), 0, visit.columns)
+        others += np.abs(program.stage_cost(columns, program.features(visit.outcomes))).max()
+    return objective > _DWARFS * others or others > _DWARFS * 2.0**DEAREST * stages.cost_unit

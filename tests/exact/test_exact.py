@@ -264,6 +264,20 @@ def test_an_inaccurate_answer_gives_way_to_decomposition(monkeypatch, options):
     assert result.attrs["objective"] == pytest.approx(by_hand(l2), rel=1e-6)
 
 
+def test_an_answer_that_breaks_a_row_at_no_cost_gives_way_too(monkeypatch):
+    class Idle(fx.Unit):
+        def build(self, stage):
+            stage.require(stage.control("one", lower=0) + stage.control("other", lower=0) == 1)
+
+    def off_by_less_than_the_certificate_allows(*arguments, run=solvers.run):
+        answer = run(*arguments)
+        return answer._replace(columns=[columns * (1 + 1e-6) for columns in answer.columns])
+
+    monkeypatch.setattr(solvers, "run", off_by_less_than_the_certificate_allows)
+    result = fx.Model({"idle": Idle()}, stages=1).solve()
+    assert (result["idle.one"] + result["idle.other"]).item() == pytest.approx(1, abs=1e-9)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Tank(fx.Unit):
     floor: float | None

@@ -1,5 +1,7 @@
 """An answer depends on no unit of measure, no limit that never binds, and no large neighbour."""
 
+import warnings
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -7,6 +9,8 @@ from portfolios import balance, plant, unit, windy
 from pytest import approx
 
 import flexcvx as fx
+from flexcvx.model import compiled, methods
+from flexcvx.scaling import Rejected, certify, first_scaling, scaled
 
 pytestmark = pytest.mark.filterwarnings("ignore::flexcvx.FlexcvxWarning")
 
@@ -139,3 +143,71 @@ def test_a_policy_keeps_the_scaling_that_training_found(tmp_path):
     policy = model.train(checkpoint=tmp_path / "policy")
     loaded = fx.Policy.load(tmp_path / "policy", model)
     assert loaded.evaluate().objective == policy.evaluate().objective == approx(-5e11 - 1e10)
+
+
+@pytest.mark.parametrize("noise", [1e-9, 1e-13])
+def test_rounding_in_the_data_is_no_reason_to_refuse(noise):
+    battery = fx.Storage(capacity=1, charge_limit=1, discharge_limit=1)
+    units = {"gas": plant(up_cost=[1, 3, 2], down_cost=0), "battery": battery}
+    model = windy(units, demand=[3, 0, 3], wind=[noise, 1])
+    assert_optimum(model, 3.5 + 2 * 1.5)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "the decisions fail")
+        model.train().simulate(8)
+
+
+def tank(initial, cost, most=np.inf):
+    def build(stage):
+        level, flow = stage.state("level", initial=initial), stage.control("flow")
+        stage.require(level.end == level.start + flow)
+        if most < np.inf:
+            stage.require(level.start + flow <= most)
+        stage.cost(cost(level.end))
+
+    units = {"gas": plant(), "tank": unit(build)}
+    return fx.Model(units, balance=balance(demand=1), stages=2)
+
+
+@pytest.mark.parametrize(
+    ("cost", "most", "per_stage"),
+    [
+        (lambda level: cp.square(level - 5), np.inf, 0),
+        (lambda level: cp.norm(cp.hstack([level - 5, 1])), np.inf, 1),
+        (lambda level: cp.exp(level) - 3 * level, np.inf, 3 - 3 * np.log(3)),
+        (lambda level: -level, 5, -5),
+    ],
+    ids=["square", "norm", "exponential", "limit in a row"],
+)
+def test_a_state_may_leave_its_tiny_initial_value_far_behind(cost, most, per_stage):
+    assert_optimum(tank(1e-14, cost, most), 2 * (1 + per_stage))
+
+
+def test_what_a_vast_free_supply_leaves_unserved_is_paid_for():
+    units = {"gas": plant(), "base": plant(up_cost=0, up_limit=1e8, down_limit=0)}
+    model = fx.Model(units, balance=balance(demand=1e8 + 3), stages=2)
+    assert model.solve().objective == approx(6)
+
+
+def test_a_tiny_price_does_not_make_penalties_of_the_others():
+    battery = fx.Storage(capacity=1, charge_limit=1, discharge_limit=1, throughput_cost=1e-12)
+    units = {"gas": plant(up_cost=[1, 3]), "battery": battery}
+    policy = fx.Model(units, balance=balance(demand=2), stages=2).train(iterations=2)
+    assert (policy.lower_bound, policy.upper_bound) == approx((6, 6))
+
+
+def test_an_answer_in_too_coarse_a_unit_of_cost_is_rejected():
+    problem = compiled(penalised(10)).problem
+    good = first_scaling(problem)
+    visits = methods.solve_exactly(good, [fx.Expectation()] * 2, None).visits(problem.graph)
+    certify(good, visits, 5, final=True)
+    with pytest.raises(Rejected, match="known only to within"):
+        certify(scaled(problem, good.scales._replace(cost=20)), visits, 5, final=True)
+
+
+def test_decisions_taken_at_a_capped_price_are_not_final():
+    problem = compiled(penalised(1e10, demand=(1, 12))).problem
+    capped = first_scaling(problem)
+    visits = methods.solve_exactly(capped, [fx.Expectation()] * 2, None).visits(problem.graph)
+    certify(capped, visits, 5, final=False)
+    with pytest.raises(Rejected, match=r"a penalty .* is paid"):
+        certify(capped, visits, 5, final=True)

@@ -33,6 +33,7 @@ class Finding:
         except Exception as error:
             is_claim = isinstance(error, fx.InfeasibleError | fx.UnboundedError)
             is_refusal = isinstance(error, fx.SolveError) and not is_claim
+            is_refusal |= isinstance(error, fx.InputError) and "choose larger units" in str(error)
             text = f"{step}: {type(error).__name__}: {error}".splitlines()[0]
             (self.refusals if is_refusal else self.faults).append(text)
 

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from portfolios import balance, plant, unit, windy
 
 import flexcvx as fx
+from flexcvx.certificate import objection
 from flexcvx.certificate.declared import evaluator, sides
 from flexcvx.engines import StageSolver
 from flexcvx.model import compiled, methods
@@ -99,6 +100,13 @@ def test_decisions_that_break_a_constraint_are_refused(monkeypatch, name, reason
     for use in (lambda: policy.simulate(2), lambda: policy.decide(0), policy.evaluate):
         with pytest.warns(fx.FlexcvxWarning, match=f"certificate: .*{reason}"):
             use()
+
+
+@pytest.mark.parametrize(("value", "holds"), [(1 + 1e-7, True), (1.001, False), (-0.001, False)])
+def test_a_bound_is_checked(value, holds):
+    model = fx.Model({"u": unit(lambda stage: stage.control("x", lower=0, upper=1))}, stages=1)
+    found = objection(compiled(model).problem, 0, np.array([[value]]), np.zeros((1, 0)))
+    assert (found is None) == holds
 
 
 def test_an_exact_answer_is_checked_too(monkeypatch):

@@ -9,6 +9,9 @@ from portfolios import balance, plant, windy
 from pytest import approx
 
 import flexcvx as fx
+from flexcvx.model import compiled
+from flexcvx.scaling import first_scaling
+from flexcvx.sddp.envelope import Envelope, Points
 from flexcvx.sddp.inner_bound import InnerBound
 from flexcvx.training import deadline
 from flexcvx.training.bounds import Estimate
@@ -29,6 +32,19 @@ def test_every_upper_bound_is_discounted(kind):
     policy = model.train(upper_bound=kind, iterations=3)
     assert policy.upper_bound_kind == kind
     assert (policy.lower_bound, policy.upper_bound) == approx((right, right))
+
+
+def test_an_envelope_of_many_states_steers_by_the_discounted_future():
+    # Power at 1.5 tomorrow costs 0.75 today, so storing it at 1 does not pay.
+    fleet = fx.Storage(members=4, capacity=1, charge_limit=1, discharge_limit=1)
+    units = {"gas": plant(up_cost=[1, 1.5]), "b": fleet}
+    problem = first_scaling(
+        compiled(fx.Model(units, balance=balance(demand=4), stages=2, discount=0.5)).problem
+    )
+    states = problem.state_for_solver(1, np.array([[0.0] * 4, [1.0] * 4]))
+    points = Points(states, np.zeros(2, np.intp), np.array([6, 0]) / problem.cost_unit)
+    bound = Envelope(problem, 0, points, lambda _: None).values(states[:1], np.array([0]), 1)
+    assert bound * problem.cost_unit == approx([4 + 0.5 * 6])
 
 
 def test_what_the_cuts_miss_is_discounted_in_the_statistical_bound():

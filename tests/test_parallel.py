@@ -101,7 +101,8 @@ def test_tasks_spread_over_the_workers(workers):
     assert len(set(fx.parallel_map(process, range(6), workers=workers))) == 2
 
 
-def test_no_cut_is_lost_when_a_worker_is_killed(workers, tmp_path):
+def test_no_cut_is_lost_when_a_worker_is_killed(workers, tmp_path, monkeypatch):
+    monkeypatch.setattr("flexcvx.sddp.method.is_compiled", lambda program: False)  # no threads
     model, marker = make_model(), tmp_path / "die"
     options = {"gap": 0, "iterations": 4, "upper_bound": "none", "workers": workers}
     calm = model.train(dying_measure(marker), **options)

@@ -64,3 +64,14 @@ class Future:
         """With a weight of 1 on the cost, or else on the state that weighs most."""
         heaviest = np.abs(self.coefficients).max(axis=1)
         return Future(self.rows / np.where(self.forbids, heaviest, self.rows[:, -2])[:, None])
+
+
+class Hull(Future):
+    """The convex envelope of points, whose `rows` are (next state, cost of the future, 1).
+
+    The future is infinite outside their hull. Solvers mark the points that answers rest on.
+    """
+
+    def __init__(self, states: Floats, values: Floats) -> None:
+        super().__init__(np.column_stack([states, values, np.ones(len(values))]))
+        self.used = np.zeros(len(values), bool)

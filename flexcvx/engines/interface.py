@@ -7,9 +7,9 @@ import numpy as np
 
 from flexcvx.checks import Floats, Ints
 from flexcvx.compiler import Program
-from flexcvx.compiler.transform import feature_count
 
 FEASIBILITY = 1e-9  # by how much a scaled row may be violated
+FINE = 4096  # tangents per doubling that leave a penalty exact to eight digits
 
 
 class Status(IntEnum):
@@ -38,18 +38,16 @@ class Solutions(NamedTuple):
     future: Floats
     duals: Floats  # of the couplings
     slopes: Floats  # of the value in the incoming state
-    tilts: Floats  # of the value in the features, through bounds and constants alone
 
     @classmethod
-    def empty(cls, count: int, program: Program) -> "Solutions":
+    def empty(cls, count: int, program: Program, *, decisions: bool = True) -> "Solutions":
         return cls(
             np.full(count, Status.FAILED, np.intp),
             np.zeros(count),
-            np.zeros((count, program.columns)),
+            np.zeros((count, program.columns * decisions)),
             np.zeros(count),
-            np.zeros((count, len(program.couplings))),
+            np.zeros((count, len(program.couplings) * decisions)),
             np.zeros((count, program.incoming)),
-            np.zeros((count, feature_count(program))),
         )
 
     def take(self, rows: Ints) -> "Solutions":

@@ -7,7 +7,7 @@ from flexcvx.deciding.paths import choose, stratified
 from flexcvx.deciding.rule import Children, distinct, grouped
 from flexcvx.engines import Status, all_batched
 from flexcvx.results.solution import worst_case
-from flexcvx.sddp.envelope import Envelope, Points, has_facets
+from flexcvx.sddp.envelope import Envelope, Points
 from flexcvx.sddp.rule import CutRule
 from flexcvx.training.bounds import Estimate
 from flexcvx.training.tuning import TUNING
@@ -20,13 +20,11 @@ class InnerBound:
     def __init__(self, rule: CutRule) -> None:
         self._rule, problem = rule, rule.problem
         self._stages = len(problem.programs)
-        self._points = [
-            Points(np.zeros((0, program.incoming)), np.zeros(0, np.intp), np.zeros(0))
-            for program in problem.programs
-        ]
+        self._points = [Points.none(program.incoming) for program in problem.programs]
         self._envelopes = [self._envelope(stage) for stage in range(self._stages)]
         self._paths = 8 if all_batched(problem) else 2
-        self.affordable = np.inf if all(map(has_facets, problem.programs)) else 4.0
+        is_quick = all_batched(problem) and problem.most_states <= TUNING.quick_inner_states
+        self.affordable = np.inf if is_quick else 4.0
 
     @property
     def work(self) -> float:
@@ -39,7 +37,7 @@ class InnerBound:
     def _envelope(self, stage: int, points: Points | None = None) -> Envelope:
         if points is None and stage + 1 < self._stages:
             points = self._points[stage + 1]
-        return Envelope(self._rule.problem, stage, points, self._rule.tick)
+        return Envelope(self._rule, stage, points)
 
     def estimate(self, rng: np.random.Generator) -> Estimate:
         rule = self._rule
@@ -57,13 +55,23 @@ class InnerBound:
             if len(points.states):
                 points = points._replace(values=self._values(stage, points.states, points.contexts))
                 points = points.take(np.isfinite(points.values))
-            envelope = self._envelope(stage - 1, points)
-            self._envelopes[stage - 1], self._points[stage] = (
-                envelope,
-                points.take(envelope.corners),
+            self._points[stage], self._envelopes[stage - 1] = (
+                points,
+                self._envelope(stage - 1, points),
             )
         value = self._values(0, rule.problem.initial[None], np.zeros(1, np.intp))[0]
+        for stage in range(1, self._stages if np.isfinite(value) else 0):
+            self._forget_idle(stage)
         return Estimate(float(value), self.kind)
+
+    def _forget_idle(self, stage: int) -> None:
+        """Drop the points that the bound has not rested on for a while. Any subset is valid."""
+        idle = self._points[stage].idle + 1
+        idle[self._envelopes[stage - 1].used()] = 0
+        self._points[stage] = (
+            self._points[stage]._replace(idle=idle).take(idle <= TUNING.inner_idle)
+        )
+        self._envelopes[stage - 1] = self._envelope(stage - 1)
 
     def steer(self) -> None:
         """Nothing is left to do: `estimate` has cut along the paths that it explored."""
@@ -136,7 +144,8 @@ class InnerBound:
                 *rule.shared(stage + 1, onward[added], after[added])
             )
             rows = children.which[stranded]
-            reach = self._envelope(stage, points._replace(values=0 * points.values))
+            # Any values would do. These leave the simplex method no ties.
+            reach = self._envelope(stage, points._replace(values=(points.states**2).sum(axis=1)))
             stranded = stranded[
                 np.isinf(reach.values(children.states[rows], children.outcomes[rows], 1))
             ]

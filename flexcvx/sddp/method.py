@@ -6,7 +6,7 @@ from contextlib import nullcontext
 import numpy as np
 
 from flexcvx.deciding.tree import Walk
-from flexcvx.engines import FINE, all_batched
+from flexcvx.engines import FINE, all_batched, is_compiled
 from flexcvx.parallel import Crew
 from flexcvx.sddp.commitment import LevelSearch, needs_search
 from flexcvx.sddp.decomposition import cut_back
@@ -26,16 +26,23 @@ class Sddp:
         self, futures: JointCuts, deadline: Deadline, options: Options, iterations: int
     ) -> None:
         self.futures, self._iterations, problem = futures, iterations, futures.problem
-        self._rule = CutRule(problem, futures.risks, futures.pools, futures.density, deadline.tick)
         self.is_batched = batched = all_batched(problem)
+        crew = Crew(options.workers, (problem, futures.risks))
+        # Threads share out the kernel's work. HiGHS and Clarabel need processes, and rounds.
+        has_threads = isinstance(options.workers, int) and all(map(is_compiled, problem.programs))
+        self._rule = CutRule(
+            problem,
+            futures.risks,
+            futures.pools,
+            futures.density,
+            deadline.tick,
+            threads=crew.size if has_threads else 1,
+        )
         per_state = TUNING.stall_paths_per_state.of(batched)
         self.stall_paths = max(TUNING.stall_paths.of(batched), per_state * problem.most_states)
         self._search = LevelSearch(self._rule) if needs_search(problem) else None
-        crew, explorer = (
-            Crew(options.workers, (problem, futures.risks)),
-            Explorer(problem, iterations),
-        )
-        self._explore = Rounds(crew, deadline, explorer) if crew.is_remote else explorer
+        explorer, has_rounds = Explorer(problem, iterations), crew.is_remote and not has_threads
+        self._explore = Rounds(crew, deadline, explorer) if has_rounds else explorer
         self._lower = -np.inf
 
     def aim_at(self, gap: float) -> None:

@@ -12,7 +12,7 @@ from flexcvx.deciding.causes import Cause, infeasible
 from flexcvx.deciding.rule import Rule, Tick, distinct, grouped
 from flexcvx.engines import Solutions, StageSolver, Status
 from flexcvx.results.solution import worst_case
-from flexcvx.risk import RiskMeasure
+from flexcvx.risk import RiskMeasure, is_neutral
 from flexcvx.scaling import Scaled
 from flexcvx.sddp.cuts import Pool
 from flexcvx.sddp.feasibility import Obstacle, obstacles
@@ -46,10 +46,20 @@ def snapshot(pools: Pools) -> Pools:
     return [[copy.copy(pool) for pool in place] for place in pools]
 
 
+def _different(states: Floats) -> Floats:
+    """Each state once, with near ones tending to follow each other."""
+    if len(states) == 1 or not states.shape[1]:
+        return states[:1]
+    keys = states.round(11)
+    order = np.lexsort(keys.T)
+    keys, is_new = keys[order], np.ones(len(order), bool)
+    is_new[1:] = (keys[1:] != keys[:-1]).any(axis=1)
+    return states[order[is_new]]
+
+
 class Cutting(NamedTuple):
     added: int
-    rise: float  # of the bound at the trial points, in all
-    weights: Floats  # the worst-case probability of each outcome
+    stress: Floats  # each outcome's worst-case probability over its nominal one
 
 
 class CutRule(Rule):
@@ -66,27 +76,40 @@ class CutRule(Rule):
         tick: Tick = lambda count: None,
         *,
         batched: bool = True,
+        threads: int = 1,
     ) -> None:
         super().__init__(problem, risks)
         self.pools = pools
         self.density, self.tick, self._batched = density, tick, batched
+        self.threads = threads
         self._solvers: dict[int, StageSolver] = {}
+        self._chances: dict[int, Floats] = {}
 
     def _solver(self, program: Program, place: int) -> StageSolver:
         contexts = self.problem.graph.layers[place].context
-        options = {"batched": self._batched, "break_ties": self._breaks_ties}
-        return StageSolver(program, self.pools[place], contexts, tick=self.tick, **options)
+        return StageSolver(
+            program,
+            self.pools[place],
+            contexts,
+            batched=self._batched,
+            break_ties=self._breaks_ties,
+            tick=self.tick,
+            threads=self.threads,
+        )
+
+    def _kept_solver(self, place: int) -> StageSolver:
+        if place not in self._solvers:
+            self._solvers[place] = self._solver(self.problem.programs[place], place)
+        return self._solvers[place]
 
     def solve(
         self, place: int, states: Floats, outcomes: Ints, values: Floats | None = None
     ) -> Solutions:
         problem, contexts = self.problem, self.problem.graph.layers[place].context
         program = problem.programs[place]
-        if place not in self._solvers:
-            self._solvers[place] = self._solver(program, place)
         features = self.features(place, outcomes, values)
-        found = self._solvers[place].solve(states, features, outcomes, self.density)
-        for row in np.flatnonzero(found.status > Status.INFEASIBLE):
+        found = self._kept_solver(place).solve(states, features, outcomes, self.density)
+        for row in (found.status > 1).nonzero()[0]:  # neither optimal nor infeasible
             rows, context = np.array([row]), contexts[outcomes[[row]]]
             named = self.describe(place, outcomes[row], None if values is None else values[row])
             pool = self.pools[place][context[0]]
@@ -96,7 +119,7 @@ class CutRule(Rule):
                     return self.refine(place + 1, state[None], context)
 
                 make_bounded(problem, place, pool, states[row], features[row], named, cut_at)
-                again = self._solvers[place].solve(
+                again = self._kept_solver(place).solve(
                     states[rows], features[rows], outcomes[rows], self.density
                 )
                 found.put(rows, again)
@@ -112,42 +135,77 @@ class CutRule(Rule):
             found.future[:] = pool.value(pool.commitment[None])
         return found
 
+    def _shares(self, place: int) -> bool:
+        """Whether the contexts before a stage have most of its outcomes in common."""
+        transition = self.problem.graph.layers[place].transition
+        return bool(3 * len(transition.data) > transition.shape[0] * transition.shape[1])
+
     def shared(self, place: int, states: Floats, contexts: Ints) -> tuple[Floats, Ints]:
         """Different trial points, offered to every context if they have most outcomes in common."""
-        transition = self.problem.graph.layers[place].transition
-        count, outcomes = transition.shape
-        if count > 1 and 3 * transition.nnz > count * outcomes:
-            states = states[distinct(states, np.zeros(len(states), np.intp))[0]]
+        count = self.problem.graph.layers[place].transition.shape[0]
+        if count > 1 and self._shares(place):
+            states = _different(states)
             return np.tile(states, (count, 1)), np.repeat(np.arange(count), len(states))
         first, _ = distinct(states, contexts)
         return states[first], contexts[first]
 
     def refine(self, place: int, states: Floats, contexts: Ints) -> int:
         """Cut the future that starts at `place` at each state, and say how many cuts that made."""
+        return self.cut_at(place, states, contexts).added
+
+    def cut_at(self, place: int, states: Floats, contexts: Ints) -> Cutting:
+        if self._shares(place):
+            different, features = _different(states), self.problem.features[place]
+            found = self._kept_solver(place).values(different, features, self.density)
+            if not found.status.any():
+                return self._cut_everywhere(place, different, found)
         states, contexts = self.shared(place, states, contexts)
         children = self.children(place, states, contexts)
-        found = self.solve_children(place, children)
-        return self.cut(place, states, contexts, children.level, found).added
-
-    def cut(
-        self, place: int, states: Floats, contexts: Ints, level: Expansion, found: Solutions
-    ) -> Cutting:
-        """Add a cut at each state, from lower values and slopes of the outcomes that follow it."""
+        level, found = children.level, self.solve_children(place, children)
         dead = self.learn_dead_ends(place, states, contexts, level, found)
-        weights = worst_case(
-            self.risks[place], self.problem.graph.layers[place], level, found.value
-        )
-        starts = np.searchsorted(level.parent, np.arange(len(states)))
-        values = np.add.reduceat(weights * found.value, starts)
-        slopes = np.add.reduceat(weights[:, None] * found.slopes, starts)
-        alive, rises = np.flatnonzero(~dead), [np.zeros(0)]
+        values, slopes, stress = self._weighed(place, level, found.value, found.slopes)
+        alive, added = np.flatnonzero(~dead), int(dead.sum())
         for context, rows in grouped(contexts[alive]):
             rows = alive[rows]
-            rises.append(
-                self.pools[place - 1][context].add(states[rows], values[rows], slopes[rows])
+            added += self.pools[place - 1][context].add(states[rows], values[rows], slopes[rows])
+        return Cutting(added, stress)
+
+    def _cut_everywhere(self, place: int, states: Floats, found: Solutions) -> Cutting:
+        """Cut in every context, from the value of each state under each outcome."""
+        layer, count = self.problem.graph.layers[place], len(states)
+        contexts, size = layer.transition.shape
+        if is_neutral(self.risks[place]):
+            if place not in self._chances:
+                self._chances[place] = layer.transition.toarray()
+            chances, stress = self._chances[place], np.ones(size)
+            values = chances @ found.value.reshape(count, size).T
+            slopes = (chances @ found.slopes.reshape(count, size, states.shape[1])).swapaxes(0, 1)
+        else:
+            level = layer.expand(np.repeat(np.arange(contexts), count))
+            rows = level.parent % count * size + level.outcome
+            values, slopes, stress = self._weighed(
+                place, level, found.value[rows], found.slopes[rows]
             )
-        risen = np.concatenate(rises)
-        return Cutting(int(dead.sum()) + len(risen), float(risen.sum()), weights)
+            values = values.reshape(contexts, count)
+            slopes = slopes.reshape(contexts, *states.shape)
+        cuts = zip(self.pools[place - 1], values, slopes, strict=True)
+        return Cutting(sum(pool.add(states, value, slope) for pool, value, slope in cuts), stress)
+
+    def _weighed(
+        self, place: int, level: Expansion, values: Floats, slopes: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """Each parent's value and slopes under its worst case, and the stress on each outcome."""
+        layer = self.problem.graph.layers[place]
+        weights = worst_case(self.risks[place], layer, level, values)
+        starts = np.searchsorted(level.parent, np.arange(level.parent[-1] + 1))
+        mass, nominal = (
+            np.bincount(level.outcome, p, len(layer.values)) for p in (weights, level.probability)
+        )
+        return (
+            np.add.reduceat(weights * values, starts),
+            np.add.reduceat(weights[:, None] * slopes, starts),
+            (mass + 1e-12) / (nominal + 1e-12),
+        )
 
     def learn_dead_ends(
         self, place: int, states: Floats, contexts: Ints, level: Expansion, found: Solutions
@@ -166,8 +224,15 @@ class CutRule(Rule):
             for slope, bound, causes in self._obstacles(place, state, level.outcome[child]):
                 if pool is None or slope is None:
                     raise infeasible(self.problem, causes)
-                pool.forbid(slope, bound, causes)
+                for other in self._leading_to(place, level.outcome[child]):
+                    self.pools[place - 1][other].forbid(slope, bound, causes)
         return dead
+
+    def _leading_to(self, place: int, outcome: int) -> list[int]:
+        """The contexts that an outcome can follow."""
+        transition = self.problem.graph.layers[place].transition
+        entries = np.flatnonzero(transition.indices == outcome)
+        return list(np.searchsorted(transition.indptr, entries, "right") - 1)
 
     def causes(
         self, place: int, state: Floats, outcome: int, values: Floats | None = None

@@ -24,6 +24,8 @@ class Tuning(NamedTuple):
     # Upper bounds
     tree_nodes: ByEngine = ByEngine(100_000, 6_000)  # a second or so for a walk of the tree
     inner_states: int = 6  # an envelope's points grow exponentially with the states
+    quick_inner_states: int = 3  # up to here, a proof is worth its time even if nobody asked
+    inner_idle: int = 1  # estimates for which a point is kept though nothing rests on it
     inner_paths: int = 400  # more in one estimate leave too few estimates
     sample_solves: ByEngine = ByEngine(5000, 500)  # in each stage, for a margin near 1%
     # Time limits

@@ -1,17 +1,17 @@
-"""The batched simplex method, HiGHS and Clarabel against each other."""
+"""The compiled simplex method, HiGHS and Clarabel against each other, on trained models."""
 
 import numpy as np
 import pytest
 from portfolios import case
 
 from flexcvx.engines import FINE, StageSolver, Status
-from flexcvx.engines.batch import BatchSimplex
 from flexcvx.engines.conic import ClarabelStage
+from flexcvx.engines.single import Single
 from flexcvx.model.policy import future_costs
 
 
 @pytest.mark.parametrize("name", ["in-sample", "dead-end", "mixed-markov", "quarter-hour-tree"])
-def test_the_engines_agree_on_values_and_give_valid_tangents(name):
+def test_the_engines_agree_on_values_and_give_valid_tangents(name, monkeypatch):
     model, rng, stage = case(name), np.random.default_rng(0), 1
     futures = future_costs(model.train("l2:radius=0.2"))
     problem, pools = futures.problem, futures.pools[stage]
@@ -20,9 +20,11 @@ def test_the_engines_agree_on_values_and_give_valid_tangents(name):
     outcomes = rng.integers(len(layer.values), size=len(states))
     features = problem.features[stage][outcomes]
 
-    batch = BatchSimplex(program, pools, layer.context).solve(states, features, outcomes, FINE)
     highs = StageSolver(program, pools, layer.context, batched=False)
     single = highs.solve(states, features, outcomes, FINE)
+    monkeypatch.delattr(Single, "solve")  # the kernel gets no help
+    kernel = StageSolver(program, pools, layer.context, strict=True)
+    batch = kernel.solve(states, features, outcomes, FINE)
     solved = single.status == Status.OPTIMAL
     assert solved.sum() > 20
     np.testing.assert_array_equal(batch.status, single.status)

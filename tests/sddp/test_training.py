@@ -141,7 +141,7 @@ def test_many_states_get_a_statistical_bound_or_plainly_none():
     assert (averse.upper_bound, averse.upper_bound_kind, averse.gap) == (None, "none", None)
 
 
-def test_cuts_from_a_few_outcomes_stay_valid_and_converge():
+def test_cuts_on_many_states_stay_valid_and_converge():
     model = windy(many_batteries(), wind=np.linspace(0, 6, 7))
     optimum = model.solve("l2:radius=0.1").objective
     policy = model.train("l2:radius=0.1", upper_bound="none", gap=1e-3)

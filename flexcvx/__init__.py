@@ -1,127 +1,25 @@
 """Distributionally robust dispatch of flexible energy resources."""
 
+import importlib
+import importlib.util
+import typing
+
 from flexcvx import startup  # noqa: F401 (it must come before the slow imports)
 
-# isort: split
-from flexcvx import plot
-from flexcvx.data import synthetic_history_path
-from flexcvx.declaration import State
-from flexcvx.errors import (
-    FlexcvxError,
-    FlexcvxWarning,
-    InfeasibleError,
-    InputError,
-    NotConvexError,
-    SolveError,
-    UnboundedError,
-)
-from flexcvx.evaluate import backtest, choose_radius, compare, rolling_horizon
-from flexcvx.exact import ExtensiveForm
-from flexcvx.fit import fit_independent, fit_markov, whole_days
-from flexcvx.io.case import read_case
-from flexcvx.io.netcdf import load_results, save_results
-from flexcvx.io.report import write_results
-from flexcvx.io.series import find_gaps, forecast_errors, read_history, read_series
-from flexcvx.io.sof import SofCase, read_sof, write_sof
-from flexcvx.model import Decision, Model, Policy
-from flexcvx.parallel import parallel_map
-from flexcvx.profiles import Each, Fixed, Profile, Random
-from flexcvx.risk import (
-    KL,
-    L1,
-    L2,
-    Chi2,
-    CVaR,
-    ECVaR,
-    Expectation,
-    Mixture,
-    ReverseKL,
-    RiskMeasure,
-    Wasserstein,
-    Worst,
-    radius_for_confidence,
-)
-from flexcvx.stage import Stage, Unit
-from flexcvx.training.record import Progress
-from flexcvx.uncertainty import Independent, Markov, Tree
-from flexcvx.units import (
-    Balance,
-    Conventional,
-    DayAhead,
-    DeferrableLoad,
-    Discomfort,
-    Line,
-    Reserve,
-    Storage,
-    TerminalValue,
-    ThermostaticLoad,
-)
+if typing.TYPE_CHECKING:
+    from flexcvx.public import *  # noqa: F403
+else:
 
-__all__ = [
-    "KL",
-    "L1",
-    "L2",
-    "Balance",
-    "CVaR",
-    "Chi2",
-    "Conventional",
-    "DayAhead",
-    "Decision",
-    "DeferrableLoad",
-    "Discomfort",
-    "ECVaR",
-    "Each",
-    "Expectation",
-    "ExtensiveForm",
-    "Fixed",
-    "FlexcvxError",
-    "FlexcvxWarning",
-    "Independent",
-    "InfeasibleError",
-    "InputError",
-    "Line",
-    "Markov",
-    "Mixture",
-    "Model",
-    "NotConvexError",
-    "Policy",
-    "Profile",
-    "Progress",
-    "Random",
-    "Reserve",
-    "ReverseKL",
-    "RiskMeasure",
-    "SofCase",
-    "SolveError",
-    "Stage",
-    "State",
-    "Storage",
-    "TerminalValue",
-    "ThermostaticLoad",
-    "Tree",
-    "UnboundedError",
-    "Unit",
-    "Wasserstein",
-    "Worst",
-    "backtest",
-    "choose_radius",
-    "compare",
-    "find_gaps",
-    "fit_independent",
-    "fit_markov",
-    "forecast_errors",
-    "load_results",
-    "parallel_map",
-    "plot",
-    "radius_for_confidence",
-    "read_case",
-    "read_history",
-    "read_series",
-    "read_sof",
-    "rolling_horizon",
-    "save_results",
-    "synthetic_history_path",
-    "whole_days",
-    "write_results",
-    "write_sof",
-]
+    def __getattr__(name: str) -> object:
+        """Import the library when it is first used, since `flexcvx --help` needs none of it."""
+        if name.isidentifier() and (name == "__all__" or not name.startswith("_")):
+            if importlib.util.find_spec(f"{__name__}.{name}"):
+                return importlib.import_module(f"{__name__}.{name}")
+            public = importlib.import_module(f"{__name__}.public")
+            globals().update({own: getattr(public, own) for own in ("__all__", *public.__all__)})
+            if name in globals():
+                return globals()[name]
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*__getattr__("__all__"), *globals()} - {"importlib", "typing"})

@@ -1,24 +1,26 @@
 """`flexcvx backtest`."""
 
+from __future__ import annotations
+
 import dataclasses
 import time
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
-import xarray as xr
 
-from flexcvx import evaluate
+import flexcvx as fx
 from flexcvx.cli import options
 from flexcvx.cli.output import Display, displaying, say_facts, say_json
 from flexcvx.cli.scores import say_scores, say_training, scores_as_json
 from flexcvx.cli.subject import Subject, require_toml
 from flexcvx.errors import InputError
-from flexcvx.evaluate.trials import trained
-from flexcvx.io.case.history import History, Refit
-from flexcvx.io.case.reader import open_case
-from flexcvx.io.case.tables import reworded
-from flexcvx.parallel import Workers
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from flexcvx.io.case.history import History
+    from flexcvx.parallel import Workers
 
 _HELD_OUT = 1 / 3
 
@@ -34,7 +36,7 @@ class _Radii(click.ParamType):
             self.fail(f"{value!r} is not a kind and its radii, such as l2:0,0.1,0.3.", param, ctx)
 
 
-@click.command()
+@click.command(cls=options.Command)
 @options.case
 @click.option(
     "--history",
@@ -85,6 +87,9 @@ def backtest(path: Path, out: Path | None, as_json: bool, **flags: Any) -> None:
     horizon and perfect foresight. Without --risk, the measures are the expectation and the case's
     own. The limits on training apply to each policy.
     """
+    from flexcvx.io.case.history import Refit
+    from flexcvx.io.case.reader import open_case
+
     require_toml(path)
     options.require("history", by=["column"])
     options.require("choose_radius", by=["folds", "criterion"])
@@ -147,6 +152,8 @@ def _choose(
     workers: Workers,
     flags: dict[str, Any],
 ) -> xr.Dataset | None:
+    from flexcvx.io.case.tables import reworded
+
     if flags["choose_radius"] is None:
         return None
     kind, radii = flags["choose_radius"]
@@ -156,7 +163,7 @@ def _choose(
         "give a class such.*": "choose a kind with one parameter, such as l2, kl or cvar",
     }
     with reworded(rules):
-        return evaluate.choose_radius(
+        return fx.choose_radius(
             subject.model,
             past,
             kind,
@@ -176,6 +183,8 @@ def _score(
     workers: Workers,
     flags: dict[str, Any],
 ) -> xr.Dataset:
+    from flexcvx.evaluate.trials import trained
+
     risks, policies = options.named_risks(subject.model, flags["risks"]), {}
     if choice is not None:
         risks[choice.attrs["risk"]] = choice.attrs["risk"]
@@ -185,7 +194,7 @@ def _score(
             subject.model, risk, options.training(flags) | {"workers": workers}
         )
     display.show(f"testing on {unseen.sizes['path']} days")
-    return evaluate.backtest(
+    return fx.backtest(
         policies,
         unseen,
         tail=flags["tail"],

@@ -5,14 +5,14 @@ from typing import Any
 
 import click
 
-from flexcvx import evaluate
+import flexcvx as fx
 from flexcvx.cli import options
 from flexcvx.cli.output import displaying, say_facts, say_json
 from flexcvx.cli.scores import say_scores, say_training, scores_as_json
 from flexcvx.cli.subject import Subject, require_toml
 
 
-@click.command()
+@click.command(cls=options.Command)
 @options.case
 @options.risks
 @click.option(
@@ -45,7 +45,7 @@ def compare(path: Path, out: Path | None, as_json: bool, **flags: Any) -> None:
             options.crew(flags["workers"], flags["scheduler"]) as workers,
             options.as_flags("paths", "workers"),
         ):
-            scores = evaluate.compare(
+            scores = fx.compare(
                 subject.model,
                 risks,
                 paths=flags["paths"],

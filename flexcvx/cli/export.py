@@ -4,16 +4,15 @@ from pathlib import Path
 
 import click
 
+import flexcvx as fx
 from flexcvx.cli import options
 from flexcvx.cli.output import say
 from flexcvx.cli.subject import require_toml
 from flexcvx.errors import InputError
 from flexcvx.files import check_writable
-from flexcvx.io import sof
-from flexcvx.io.case import read_case
 
 
-@click.command()
+@click.command(cls=options.Command)
 @options.case
 @click.argument("target", metavar="FILE.sof.json", type=options.PATH)
 def export(path: Path, target: Path) -> None:
@@ -22,5 +21,5 @@ def export(path: Path, target: Path) -> None:
     if not target.name.endswith((".sof.json", ".sof.json.gz")):
         raise InputError(f"{target}: give a name that ends in .sof.json or .sof.json.gz")
     check_writable(str(target), target)
-    sof.write_sof(read_case(path), target)
+    fx.write_sof(fx.read_case(path), target)
     say(f"Wrote {target}")

@@ -33,7 +33,6 @@ class _Group(click.Group):
             warnings.simplefilter("always", FlexcvxWarning)
             warnings.showwarning = show
             try:
-                startup.finish()
                 return super().invoke(ctx)
             except FlexcvxError as error:
                 note(f"error: {error}")

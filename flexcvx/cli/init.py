@@ -6,6 +6,7 @@ from pathlib import Path
 
 import click
 
+from flexcvx import startup
 from flexcvx.cli import options
 from flexcvx.cli.output import say
 from flexcvx.errors import InputError
@@ -15,6 +16,7 @@ from flexcvx.errors import InputError
 @click.argument("path", metavar="[FILE]", type=options.PATH, default="case.toml")
 def init(path: Path) -> None:
     """Write a commented case to start from, by default case.toml. It never overwrites."""
+    startup.finish()
     starter = files(__package__).joinpath("starter.toml").read_bytes()
     if path.is_dir():
         path /= "case.toml"

@@ -1,23 +1,36 @@
 """The options that several commands share, and what they lead to."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 from click.core import ParameterSource
 
+import flexcvx as fx
+from flexcvx import startup
 from flexcvx.errors import InputError
-from flexcvx.io.case.tables import reworded
-from flexcvx.model import Model, compiled
-from flexcvx.parallel import Workers
-from flexcvx.risk import RiskMeasure
-from flexcvx.risk.spec import parse_risk
+
+if TYPE_CHECKING:
+    from flexcvx.model import Model
+    from flexcvx.parallel import Workers
 
 COUNT = click.IntRange(min=1)
 _CONNECT_SECONDS = 10
+
+
+class Command(click.Command):
+    """A command that needs the library, which is imported only once the arguments are read."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        import flexcvx.public  # noqa: F401 (before any clock starts)
+
+        startup.finish()
+        return super().invoke(ctx)
 
 
 class _Path(click.Path):
@@ -43,13 +56,17 @@ class Finite(click.FloatRange):
 class Spec(click.ParamType):
     name = "spec"
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> RiskMeasure:
+    def convert(self, value: Any, param: Any, ctx: Any) -> fx.RiskMeasure:
+        from flexcvx.io.case.tables import reworded
+        from flexcvx.risk.spec import parse_risk
+
         with reworded({"^(risk: )?": f"{param.opts[0]}: "}):
-            return value if isinstance(value, RiskMeasure) else parse_risk(value)
+            return value if isinstance(value, fx.RiskMeasure) else parse_risk(value)
 
 
 def _check_folder(ctx: click.Context, param: click.Parameter, folder: Path | None) -> Path | None:
     if folder is not None:
+        from flexcvx.io.case.tables import reworded
         from flexcvx.io.report import check_directory
 
         with reworded({"^": "--out: "}):
@@ -142,12 +159,16 @@ def training(flags: dict[str, Any]) -> dict[str, Any]:
 
 def named_risks(model: Model, chosen: Iterable[Any], *others: Any) -> dict[str, Any]:
     """Measures by name: the `chosen`, or else the expectation, the case's own and `others`."""
+    from flexcvx.model import compiled
+
     measures = list(chosen) or ["expectation", None, *others]
     return {compiled(model).describe(risk): risk for risk in measures}
 
 
 def as_flags(*names: str) -> Any:
     """Call the library's arguments by their flags in its errors."""
+    from flexcvx.io.case.tables import reworded
+
     rules: dict[str, str] = {}
     for name in names:
         flag = _flag(name)

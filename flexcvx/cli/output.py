@@ -9,9 +9,6 @@ from contextlib import contextmanager
 from typing import Any
 
 import click
-import numpy as np
-
-from flexcvx.model.display import as_text
 
 
 def note(message: str) -> None:
@@ -23,8 +20,18 @@ def say(message: str) -> None:
     click.echo(_printable(message, sys.stdout))
 
 
+def _as_text(title: str, facts: Mapping[str, str]) -> str:
+    from flexcvx.model.display import as_text
+
+    return as_text(title, facts)
+
+
+def note_facts(title: str, facts: Mapping[str, str]) -> None:
+    note(_as_text(title, facts))
+
+
 def say_facts(title: str, facts: Mapping[str, str]) -> None:
-    say(as_text(title, facts))
+    say(_as_text(title, facts))
 
 
 def say_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
@@ -82,7 +89,7 @@ def _printable(message: str, stream: Any) -> str:
 
 def _plain(value: Any) -> Any:
     """`value` in JSON's own types, with null for what is not a finite number."""
-    if isinstance(value, np.ndarray | np.generic):
+    if hasattr(value, "tolist"):  # NumPy's arrays and numbers
         value = value.tolist()
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}

@@ -1,12 +1,14 @@
 """The table that `compare` and `backtest` print."""
 
-from typing import Any
+from __future__ import annotations
 
-import numpy as np
-import xarray as xr
+from typing import TYPE_CHECKING, Any
 
 from flexcvx.cli.output import number, say, say_table
-from flexcvx.evaluate.trials import TRAINING
+
+if TYPE_CHECKING:
+    import numpy as np
+    import xarray as xr
 
 _HEADINGS = {
     "mean_cost": "mean",
@@ -36,6 +38,8 @@ def scores_as_json(scores: xr.Dataset) -> dict[str, Any]:
 
 def say_training(scores: xr.Dataset) -> None:
     """How far each policy's training came. Baselines have no status."""
+    from flexcvx.evaluate.trials import TRAINING
+
     say("\n  Bounds on each policy's own objective:\n")
     rows = zip(*(scores[field].to_numpy().tolist() for field in ("policy", *TRAINING)), strict=True)
     say_table(
@@ -51,7 +55,7 @@ def say_scores(scores: xr.Dataset) -> None:
     metrics = [
         metric
         for metric in scores["metric"].to_numpy().tolist()
-        if metric.endswith("_cost") or np.abs(estimate.sel(metric=metric)).max() > _NOISE
+        if metric.endswith("_cost") or abs(estimate.sel(metric=metric)).max() > _NOISE
     ]
     columns = [_aligned(estimate.sel(metric=metric).to_numpy()) for metric in metrics]
     say("")
@@ -68,6 +72,8 @@ def say_scores(scores: xr.Dataset) -> None:
 
 
 def _differences(scores: xr.Dataset) -> list[str]:
+    import numpy as np
+
     figures = np.array([scores[name] for name in _FIGURES[3:]])
     cells = np.reshape(_aligned(figures.ravel(), "+", digits=4), figures.shape)
     return [mean if low == "-" else f"{mean} [{low}, {high}]" for mean, low, high in cells.T]
@@ -75,6 +81,8 @@ def _differences(scores: xr.Dataset) -> list[str]:
 
 def _aligned(values: np.ndarray, sign: str = "", digits: int = 5) -> list[str]:
     """A column with one number of decimals, so that solver noise shows as zero."""
+    import numpy as np
+
     size = np.abs(np.nan_to_num(values)).max()
     places = int(np.clip(digits - 1 - np.floor(np.log10(size or 1)), 0, 6))
     return [number(v) if np.isnan(v) else f"{v:{sign}z,.{places}f}" for v in values]

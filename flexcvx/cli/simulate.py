@@ -5,13 +5,13 @@ from pathlib import Path
 
 import click
 
+import flexcvx as fx
 from flexcvx.cli import options
 from flexcvx.cli.output import displaying, number, say_facts, say_json
 from flexcvx.cli.subject import Subject
-from flexcvx.model import Policy
 
 
-@click.command()
+@click.command(cls=options.Command)
 @options.case
 @click.option(
     "--policy", "saved", type=options.PATH, required=True, metavar="POLICY", help="From --save."
@@ -40,7 +40,7 @@ def simulate(
     options.require("out", by=["keep"])
     with displaying(f"reading {path}") as display:
         subject = Subject.open(path)
-        policy = Policy.load(saved, subject.model)
+        policy = fx.Policy.load(saved, subject.model)
         display.show(f"simulating {paths:,} paths")
         with options.crew(workers, scheduler) as crew, options.as_flags("paths", "keep", "workers"):
             recorded = (keep or None) if out else "cost"

@@ -1,23 +1,27 @@
 """`flexcvx solve`."""
 
+from __future__ import annotations
+
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
+import flexcvx as fx
 from flexcvx.cli import options
 from flexcvx.cli.bounds import Bounds
-from flexcvx.cli.output import Display, displaying, note, number, say_facts, say_json
+from flexcvx.cli.output import Display, displaying, note, note_facts, number, say_facts, say_json
 from flexcvx.cli.subject import Subject
 from flexcvx.errors import FlexcvxError, InputError
 from flexcvx.files import check_writable
-from flexcvx.model import Model, Policy, compiled
-from flexcvx.model.display import as_text
-from flexcvx.training.options import BOUND_KINDS
-from flexcvx.training.record import Progress
+from flexcvx.training.kinds import BOUND_KINDS
+
+if TYPE_CHECKING:
+    from flexcvx.model import Model, Policy
+    from flexcvx.training.record import Progress
 
 EXACT_NODES = 10_000
 _ONLY = {
@@ -39,7 +43,7 @@ _WRITTEN = {"policy": "save", "results": "out"}
 Report = tuple[dict[str, Any], dict[str, str]]  # for a program, and for a reader
 
 
-@click.command()
+@click.command(cls=options.Command)
 @options.case
 @click.option(
     "--method", type=click.Choice(list(_ONLY)), help="By default the tree's size decides."
@@ -114,6 +118,8 @@ def _method_for_flags(method: str | None) -> str | None:
 
 
 def _method_for_size(model: Model) -> str:
+    from flexcvx.model import compiled
+
     return "exact" if model.tree_size <= min(EXACT_NODES, compiled(model).most_nodes) else "sddp"
 
 
@@ -194,11 +200,13 @@ def _shown_on_failure(subject: Subject, facts: dict[str, str]) -> Iterator[None]
     try:
         yield
     except (FlexcvxError, MemoryError, KeyboardInterrupt):
-        note(as_text(str(subject.path), facts))
+        note_facts(str(subject.path), facts)
         raise
 
 
 def _training_report(policy: Policy, subject: Subject) -> Report:
+    from flexcvx.model import compiled
+
     bounds, risk = (
         _bounds(policy, subject),
         compiled(subject.model).describe(policy.risk),
@@ -223,7 +231,7 @@ def _training_report(policy: Policy, subject: Subject) -> Report:
 
 def _train(subject: Subject, flags: dict[str, Any], **training: Any) -> Policy:
     model, risk = subject.model, flags["risk"]
-    earlier = flags["resume"] and Policy.load(flags["resume"], model, risk=risk)
+    earlier = flags["resume"] and fx.Policy.load(flags["resume"], model, risk=risk)
     names = ("gap", "iterations", "seed", "upper_bound", "checkpoint_every")
     training |= {name: flags[name] for name in names} | {"checkpoint": flags["save"]}
     if flags["time_limit"] is not None:  # with no time left, training still makes one iteration

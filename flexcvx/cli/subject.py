@@ -1,17 +1,21 @@
 """The file that a command works on."""
 
+from __future__ import annotations
+
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-import xarray as xr
-
+import flexcvx as fx
 from flexcvx.cli.output import Display
 from flexcvx.errors import InputError
-from flexcvx.io.case import read_case
-from flexcvx.io.sof import read_sof
-from flexcvx.model import Model, Policy, compiled
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from flexcvx.model import Model, Policy
 
 
 def is_sof(path: Path) -> bool:
@@ -33,11 +37,11 @@ class Subject:
     opened: float
 
     @classmethod
-    def open(cls, path: Path) -> "Subject":
+    def open(cls, path: Path) -> Subject:
         opened = time.perf_counter()
         if not is_sof(path):
-            return cls(path, read_case(path), 1, opened)
-        case = read_sof(path)
+            return cls(path, fx.read_case(path), 1, opened)
+        case = fx.read_sof(path)
         return cls(path, case.model, case.sign, opened)
 
     @property
@@ -50,13 +54,13 @@ class Subject:
 
     def check_keep(self, keep: Sequence[str]) -> None:
         """Refuse a name that the results will not have, before the long work."""
+        from flexcvx.model import compiled
+
         compiled(self.model).layout(keep or None)
 
     def write(
         self, display: Display, folder: Path, results: xr.Dataset, policy: Policy | None = None
     ) -> None:
-        from flexcvx.io.report import write_results
-
         display.show(f"writing {folder}")
         title = self.path.name + " (its costs are minus the objective)" * (self.sign < 0)
-        write_results(folder, results, policy=policy, title=title)
+        fx.write_results(folder, results, policy=policy, title=title)

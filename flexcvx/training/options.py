@@ -7,9 +7,8 @@ from flexcvx import checks
 from flexcvx.errors import InputError
 from flexcvx.files import PathLike, check_writable
 from flexcvx.parallel import Workers
+from flexcvx.training.kinds import BOUND_KINDS
 from flexcvx.training.record import Progress
-
-BOUND_KINDS = ("auto", "exact", "deterministic", "statistical", "none")
 
 
 @dataclass

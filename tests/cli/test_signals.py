@@ -76,11 +76,11 @@ def test_a_kill_during_a_checkpoint_leaves_the_last_one_whole(tmp_path, model):
 @pytest.mark.parametrize("launch", [["-m", "flexcvx"], ["bin/flexcvx"], ["bin/own"]], ids=" ".join)
 def test_ctrl_c_during_imports_ends_the_command_quietly_and_no_other_program(tmp_path, launch):
     (tmp_path / "bin").mkdir()
-    for name in ("flexcvx", "own"):
-        (tmp_path / "bin" / name).write_text("from flexcvx.cli import main\nmain()")
+    (tmp_path / "bin" / "flexcvx").write_text("from flexcvx.cli import main\nmain()")
+    (tmp_path / "bin" / "own").write_text("from flexcvx import Model")
     (tmp_path / "numpy.py").write_text("import signal\nsignal.raise_signal(signal.SIGINT)")
     done = subprocess.run(
-        [sys.executable, *launch, "init"],
+        [sys.executable, *launch, "solve", CASE],
         cwd=tmp_path,
         env=os.environ | {"PYTHONPATH": os.pathsep.join([str(tmp_path), str(CASE.parents[1])])},
         capture_output=True,

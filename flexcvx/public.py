@@ -1,0 +1,124 @@
+"""The public names, which `flexcvx` imports from here when the first of them is used."""
+
+from flexcvx import plot
+from flexcvx.data import synthetic_history_path
+from flexcvx.declaration import State
+from flexcvx.errors import (
+    FlexcvxError,
+    FlexcvxWarning,
+    InfeasibleError,
+    InputError,
+    NotConvexError,
+    SolveError,
+    UnboundedError,
+)
+from flexcvx.evaluate import backtest, choose_radius, compare, rolling_horizon
+from flexcvx.exact import ExtensiveForm
+from flexcvx.fit import fit_independent, fit_markov, whole_days
+from flexcvx.io.case import read_case
+from flexcvx.io.netcdf import load_results, save_results
+from flexcvx.io.report import write_results
+from flexcvx.io.series import find_gaps, forecast_errors, read_history, read_series
+from flexcvx.io.sof import SofCase, read_sof, write_sof
+from flexcvx.model import Decision, Model, Policy
+from flexcvx.parallel import parallel_map
+from flexcvx.profiles import Each, Fixed, Profile, Random
+from flexcvx.risk import (
+    KL,
+    L1,
+    L2,
+    Chi2,
+    CVaR,
+    ECVaR,
+    Expectation,
+    Mixture,
+    ReverseKL,
+    RiskMeasure,
+    Wasserstein,
+    Worst,
+    radius_for_confidence,
+)
+from flexcvx.stage import Stage, Unit
+from flexcvx.training.record import Progress
+from flexcvx.uncertainty import Independent, Markov, Tree
+from flexcvx.units import (
+    Balance,
+    Conventional,
+    DayAhead,
+    DeferrableLoad,
+    Discomfort,
+    Line,
+    Reserve,
+    Storage,
+    TerminalValue,
+    ThermostaticLoad,
+)
+
+__all__ = [
+    "KL",
+    "L1",
+    "L2",
+    "Balance",
+    "CVaR",
+    "Chi2",
+    "Conventional",
+    "DayAhead",
+    "Decision",
+    "DeferrableLoad",
+    "Discomfort",
+    "ECVaR",
+    "Each",
+    "Expectation",
+    "ExtensiveForm",
+    "Fixed",
+    "FlexcvxError",
+    "FlexcvxWarning",
+    "Independent",
+    "InfeasibleError",
+    "InputError",
+    "Line",
+    "Markov",
+    "Mixture",
+    "Model",
+    "NotConvexError",
+    "Policy",
+    "Profile",
+    "Progress",
+    "Random",
+    "Reserve",
+    "ReverseKL",
+    "RiskMeasure",
+    "SofCase",
+    "SolveError",
+    "Stage",
+    "State",
+    "Storage",
+    "TerminalValue",
+    "ThermostaticLoad",
+    "Tree",
+    "UnboundedError",
+    "Unit",
+    "Wasserstein",
+    "Worst",
+    "backtest",
+    "choose_radius",
+    "compare",
+    "find_gaps",
+    "fit_independent",
+    "fit_markov",
+    "forecast_errors",
+    "load_results",
+    "parallel_map",
+    "plot",
+    "radius_for_confidence",
+    "read_case",
+    "read_history",
+    "read_series",
+    "read_sof",
+    "rolling_horizon",
+    "save_results",
+    "synthetic_history_path",
+    "whole_days",
+    "write_results",
+    "write_sof",
+]

@@ -24,6 +24,10 @@ from flexcvx.kernels import Indices, Reals, announce_compiling, cache_folders
 _ARRAYS = {Reals: np.dtype(np.float64), Indices: np.dtype(np.int64)}
 _NUMBERS = {int: struct.Struct("q").pack, float: struct.Struct("d").pack}
 _ADDRESS = struct.Struct("Q").pack
+# In NumPy's C interface an array's address follows the object's header. Reading it there is ten
+# times as quick as asking for it, and there are dozens in a call.
+_WORD, _HEADER, _SAMPLE = ctypes.c_uint64.from_address, object.__basicsize__, np.zeros(1)
+_HAS_HEADER = _WORD(id(_SAMPLE) + _HEADER).value == _SAMPLE.ctypes.data
 _DIGEST = hashlib.sha256().digest_size
 _loading = threading.Lock()
 _packers: dict[Any, list[Callable[[Any], bytes]]] = {}
@@ -36,10 +40,10 @@ def _packer(kind: Any) -> Callable[[Any], bytes]:
         return lambda record: record.address
     dtype = _ARRAYS[kind]
 
-    def address(array: np.ndarray) -> bytes:
+    def address(array: np.ndarray) -> Any:
         if array.dtype != dtype or not array.flags.c_contiguous:
             raise TypeError(f"a routine needs a contiguous array of {dtype}")
-        return _ADDRESS(array.ctypes.data)
+        return _WORD(id(array) + _HEADER) if _HAS_HEADER else _ADDRESS(array.ctypes.data)
 
     return address
 
@@ -91,6 +95,8 @@ class Routine:
             features = ""
             with suppress(RuntimeError):  # some systems do not tell
                 features = llvm.get_host_cpu_features().flatten()
+            if "+avx2" in features and llvm.llvm_version_info >= (18,):
+                features += ",+prefer-no-gather,+prefer-no-scatter"  # sparse rows are too short
             host = {"cpu": llvm.get_host_cpu_name(), "features": features}
             target = llvm.Target.from_triple(llvm.get_process_triple())
             machine = target.create_target_machine(opt=3, codemodel="jitdefault", jit=True, **host)

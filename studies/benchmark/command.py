@@ -10,16 +10,20 @@ import click
 from threadpoolctl import threadpool_limits
 
 from studies.benchmark import growth, parallel, races, table
-from studies.benchmark.measure import Settings
+from studies.benchmark.measure import Settings, case_model
 
 _PARTS = {
     "train": (races.train, races.COLUMNS),
     "simulate": (races.simulate, races.COLUMNS),
     "fleet": (races.fleet, races.COLUMNS),
     "hydro": (races.hydro, races.COLUMNS),
+    "regions": (races.regions, races.COLUMNS),
+    "site": (races.site, races.COLUMNS),
+    "conic": (races.conic, races.COLUMNS),
     "exact": (races.exact, races.COLUMNS),
     "growth": (growth.growth, growth.COLUMNS),
     "tree": (growth.tree, growth.COLUMNS),
+    "cores": (parallel.cores, parallel.CORES_COLUMNS),
     "parallel": (parallel.parallel, parallel.COLUMNS),
 }
 _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "RAYON")}
@@ -52,18 +56,20 @@ def _one_core() -> Iterator[None]:
 def benchmark(parts: tuple[str, ...], cpu_time: bool, minute: float) -> None:
     """Time flexcvx beside its baselines, and print Markdown tables.
 
-    PART is train, simulate, fleet, hydro, exact, growth, tree or parallel. Together, which is the
-    default, they take about ten minutes. All but parallel run on one core.
+    PART is train, simulate, fleet, hydro, regions, site, conic, exact, growth, tree, cores or
+    parallel. Together, which is the default, they take about ten minutes. All but the last two run
+    on one core.
     """
     settings = Settings(time.process_time if cpu_time else time.perf_counter, minute)
     click.echo(f"{table.machine()} {'CPU' if cpu_time else 'Wall'} time.")
     shown = None
+    case_model("three-stage").train()  # a first run compiles the kernels, which is not timed
     with mock.patch.dict(os.environ, _ONE_THREAD), threadpool_limits(1):
         for name, (part, columns) in _PARTS.items():
             if parts and name not in parts:
                 continue
             if columns != shown:
                 click.echo(f"\n{table.heading(shown := columns)}")
-            with nullcontext() if name == "parallel" else _one_core():
+            with nullcontext() if name in ("cores", "parallel") else _one_core():
                 for row in part(settings):
                     click.echo(table.line(row))

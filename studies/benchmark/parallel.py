@@ -1,4 +1,4 @@
-"""The speed-up from two workers, as local processes and on a Dask cluster. Always by wall time."""
+"""The speed-up from two workers, on this machine and on a Dask cluster. Always by wall time."""
 
 import os
 import time
@@ -8,10 +8,14 @@ from importlib.util import find_spec
 from typing import Any
 
 import flexcvx as fx
+from studies.benchmark.curved import curved_model
 from studies.benchmark.measure import TIGHT_DAY_BOUND, Settings, case_model, race, timed
+from studies.benchmark.regions import invented_regions, regions_model
+from studies.benchmark.site import site_model
 from studies.benchmark.table import Row, ratio, seconds
 
-COLUMNS = ("work", "one process", "two local processes", "two Dask workers")
+COLUMNS = ("work", "one worker", "two local workers", "two Dask workers")
+CORES_COLUMNS = ("work", "one thread", "two threads", "ratio")
 _WORKERS = 2
 _PATHS = 100_000
 _RUNS = 4
@@ -64,6 +68,29 @@ def _jobs() -> dict[str, Callable[[Any], float]]:
         f"simulating {_PATHS:,} paths of tight-day, keeping one variable": simulation,
         f"{_RUNS} independent runs of tight-day": batch,
     }
+
+
+def cores(settings: Settings) -> Iterator[Row]:
+    """The same iterations, which give the same bound, on one thread and on two."""
+    jobs = {
+        "5 hydro-thermal regions": (regions_model(invented_regions()), 60),
+        "24 conic stages": (curved_model(), 30),
+        "fleet-day": (case_model("fleet-day"), 30),
+        "a site with 96 steps and 15 Markov states": (site_model(), 12),
+        "tight-day": (case_model("tight-day"), 30),
+    }
+    for name, (model, iterations) in jobs.items():
+        train = partial(model.train, gap=1e-4, iterations=iterations, upper_bound="none")
+        model.train(iterations=1, upper_bound="none")  # the first training also scales the model
+        (one, alone), (two, shared) = (timed(partial(train, workers=n), _clock) for n in (1, 2))
+        if alone.lower_bound != shared.lower_bound:
+            raise fx.SolveError(f"{name}: the bound depends on the threads")
+        yield (
+            f"{alone.iterations} iterations of {name}",
+            seconds(one),
+            seconds(two),
+            ratio(one, two),
+        )
 
 
 def _dask_client() -> Any:

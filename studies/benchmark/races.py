@@ -15,6 +15,7 @@ import flexcvx as fx
 from studies.benchmark.bare_highs import highs_sddp
 from studies.benchmark.cascade import cascade_model, invented_system
 from studies.benchmark.cobre_case import train_cobre
+from studies.benchmark.curved import curved_loop, curved_model
 from studies.benchmark.measure import (
     RADIUS,
     TIGHT_DAY_BOUND,
@@ -28,7 +29,10 @@ from studies.benchmark.measure import (
 )
 from studies.benchmark.node_by_node import solve_node_by_node
 from studies.benchmark.plain_cvxpy import cvxpy_sddp
+from studies.benchmark.regions import invented_regions, regions_loop, regions_model
+from studies.benchmark.site import SiteLoop, site_model
 from studies.benchmark.table import Row, ratio, seconds
+from studies.benchmark.textbook import Textbook
 
 COLUMNS = ("work", "flexcvx", "baseline", "ratio", "notes")
 _SEEDS = (0, 1, 2)
@@ -96,6 +100,43 @@ def fleet(settings: Settings) -> Iterator[Row]:
     gap = "no upper bound" if policy.gap is None else f"{policy.gap:.2%}"
     notes = f"{_bounds(policy)}; {policy.iterations} iterations; compiling {seconds(compiling)}"
     yield f"fleet-day's statistical gap after {seconds(settings.minute)}", gap, "", "", notes
+
+
+def _against(
+    loop: Callable[[], Textbook], build: Callable[[], fx.Model], settings: Settings, *names: str
+) -> Row:
+    """The race to the lower bound that a loop has after a third of a minute."""
+    trace, (work, baseline) = Trace(settings.clock), names
+    loop().train(trace, seconds=settings.minute / 3)
+    bound = max(trace.bounds)
+    ours, notes = _race_seeds(build, bound, settings, gap=1e-4)
+    notes += f"; the bound is the baseline's after {len(trace.bounds)} iterations"
+    work = f"{work} to a lower bound of {bound:.5g}, compiling included"
+    return _row(work, ours, baseline, trace.time_to(bound), notes)
+
+
+def regions(settings: Settings) -> Iterator[Row]:
+    system = invented_regions()
+    work = "5 hydro-thermal regions with 160 columns, 12 stages and 60 outcomes"
+    loop, build = partial(regions_loop, system), partial(regions_model, system)
+    yield _against(loop, build, settings, work, "bare loop on HiGHS")
+
+
+def site(settings: Settings) -> Iterator[Row]:
+    work = "a site with 96 steps and 15 Markov states"
+    linear = partial(site_model, exponent=1)
+    yield _against(SiteLoop, linear, settings, f"{work}, at linear costs,", "bare loop on HiGHS")
+    for states in (3, 4):
+        began = settings.clock()
+        policy = site_model(states).train(gap=0.01)
+        spent = settings.clock() - began
+        notes = f"{_bounds(policy)}; {policy.status}"
+        yield f"{work} and {states} physical states, to a proven 1%", seconds(spent), "", "", notes
+
+
+def conic(settings: Settings) -> Iterator[Row]:
+    work = "24 stages with `huber`, `norm`, `exp`, `log` and `quad_form`"
+    yield _against(curved_loop, curved_model, settings, work, "SDDP through `Problem.solve`")
 
 
 def _bounds(policy: fx.Policy) -> str:

@@ -19,9 +19,9 @@ class StageSolver(Protocol):
     def enter(self, state: np.ndarray) -> None:
         """Set the state that the next solves start from."""
 
-    def decide(self, wind: float) -> Move: ...
+    def decide(self, wind: float, /) -> Move: ...
 
-    def value(self, wind: float) -> list[float]:
+    def value(self, wind: float, /) -> list[float]:
         """The optimal value, then its slope in each incoming state."""
 
     def add_cut(self, intercept: float, slope: np.ndarray) -> None: ...

@@ -14,9 +14,13 @@ from studies.benchmark import growth, plain_cvxpy, races, table
 from studies.benchmark.bare_highs import highs_sddp
 from studies.benchmark.cascade import cascade_model, invented_system
 from studies.benchmark.cobre_case import train_cobre
+from studies.benchmark.curved import curved_loop, curved_model
 from studies.benchmark.measure import Trace, case_data, case_model, race
 from studies.benchmark.node_by_node import solve_node_by_node
+from studies.benchmark.regions import invented_regions, regions_loop, regions_model
+from studies.benchmark.site import SiteLoop, site_model
 
+SMALL = invented_regions(regions=3, plants=4, stages=3, outcomes=4)
 KINDS = {
     "conventional": fx.Conventional,
     "deferrable": fx.DeferrableLoad,
@@ -59,6 +63,21 @@ def test_the_bare_loop_reaches_the_exact_optimum():
     bounds = [loop.iterate() for _ in range(60)]
     assert max(bounds) == pytest.approx(optimum(case), rel=1e-6)
     assert loop.solves == 60 * (3 + 4 * 3)
+
+
+@pytest.mark.parametrize(
+    ("loop", "build", "iterations"),
+    [
+        (partial(regions_loop, SMALL), partial(regions_model, SMALL), 60),
+        (partial(SiteLoop, 4, 5), partial(site_model, 3, 4, 5, exponent=1), 40),
+        (partial(curved_loop, 2), partial(curved_model, 2), 17),
+    ],
+    ids=["regions", "site", "conic"],
+)
+def test_each_loop_reaches_the_exact_optimum_of_its_model(loop, build, iterations):
+    running, expected = loop(), build().solve().attrs["objective"]
+    bound = max(running.iterate() for _ in range(iterations))
+    assert expected * (1 - 1e-3) <= bound <= expected * (1 + 1e-6)
 
 
 def test_sddp_through_cvxpy_reaches_the_exact_optimum(monkeypatch):

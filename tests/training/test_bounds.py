@@ -13,6 +13,7 @@ from flexcvx.model import compiled
 from flexcvx.scaling import first_scaling
 from flexcvx.sddp.envelope import Envelope, Points
 from flexcvx.sddp.inner_bound import InnerBound
+from flexcvx.sddp.rule import CutRule
 from flexcvx.training import deadline
 from flexcvx.training.bounds import Estimate
 
@@ -42,8 +43,9 @@ def test_an_envelope_of_many_states_steers_by_the_discounted_future():
         compiled(fx.Model(units, balance=balance(demand=4), stages=2, discount=0.5)).problem
     )
     states = problem.state_for_solver(1, np.array([[0.0] * 4, [1.0] * 4]))
-    points = Points(states, np.zeros(2, np.intp), np.array([6, 0]) / problem.cost_unit)
-    bound = Envelope(problem, 0, points, lambda _: None).values(states[:1], np.array([0]), 1)
+    points = Points.none(4).plus(states, np.zeros(2, np.intp))
+    points.values[0] = 6 / problem.cost_unit
+    bound = Envelope(CutRule(problem, [], [], 1), 0, points).values(states[:1], np.array([0]), 1)
     assert bound * problem.cost_unit == approx([4 + 0.5 * 6])
 
 

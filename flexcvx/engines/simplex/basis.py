@@ -1,8 +1,16 @@
 """The active rows and the dense inverse of their basic columns."""
 
+import numpy as np
+
 from flexcvx.engines.simplex.records import ACTIVE, COLUMNS, FAR, SPARE, Form, Work
 
 INFINITY = float("inf")
+
+
+def sortable(value: float, place: int, mask: int) -> int:
+    """A key with `place` in its last bits. Positive floats sort as their bits do, and the least of
+    many integers is found by vector instructions, without a branch."""
+    return np.float64(value).view(np.int64) & ~mask | place  # type: ignore[return-value]
 
 
 def activity(work: Work, row: int) -> float:

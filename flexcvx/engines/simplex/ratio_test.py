@@ -1,8 +1,9 @@
 """Choosing the entering column, with long steps over the columns that can flip instead."""
 
-from flexcvx.engines.simplex.basis import INFINITY, absorb_residuals
+from flexcvx.engines.simplex.basis import INFINITY, absorb_residuals, sortable
 from flexcvx.engines.simplex.records import ACTIVE, COLUMNS, Form, Work
 
+_PASSED = 2**63 - 1
 _PIVOT = 1e-9  # a smaller rate is rounding
 _TIE = 1e-12  # a reduced cost may go this far wrong for the sake of a larger pivot
 
@@ -28,57 +29,63 @@ def long_step(work: Work, violation: float, tolerance: float) -> int:
     """Step the duals, flip the columns passed, and return the entering one; -1 if there is none."""
     total, count = work.size[COLUMNS] + work.size[ACTIVE], 0
     rate, side, reduced = work.rate, work.side, work.reduced
-    candidate, ratio = work.candidate, work.ratio
+    candidate, key = work.candidate, work.key
     for j in range(total):
         candidate[count] = j
         count += rate[j] * side[j] > _PIVOT
+    mask = 63
+    while mask < count:
+        mask = 2 * mask + 1
     for c in range(count):
-        ratio[c] = reduced[candidate[c]] / rate[candidate[c]]
-    left, best, step = count, 0, 0.0
+        key[c] = sortable(max(reduced[candidate[c]] / rate[candidate[c]], 0.0), c, mask)
+    flips = 0
     while True:
-        if left == 0:
+        least = _PASSED
+        for c in range(count):
+            least = min(least, key[c])
+        if least == _PASSED:
             return -1
-        best, step = 0, ratio[0]
-        for c in range(1, left):
-            if ratio[c] < step:
-                best, step = c, ratio[c]
-        j = candidate[best]
-        reach = abs(rate[j]) * (work.upper[j] - work.lower[j])
-        if not violation - reach > tolerance:
+        entering = candidate[least & mask]
+        violation -= abs(rate[entering]) * (work.upper[entering] - work.lower[entering])
+        if not violation > tolerance:
             break
-        violation -= reach
-        left -= 1
-        candidate[best], ratio[best], candidate[left] = candidate[left], ratio[left], j
-    entering = candidate[best]
+        key[least & mask], work.flipped[flips] = _PASSED, entering
+        flips += 1
     if abs(rate[entering]) < 1e-2:
-        best = _sturdiest(work, left, best)
-        entering, step = candidate[best], ratio[best]
+        entering = _sturdiest(work, count, entering)
+    step = reduced[entering] / rate[entering]
     if step > 0:
         for j in range(total):
             reduced[j] -= step * rate[j]
-    if left < count:
-        _flip(work, left, count)
+    if flips:
+        _flip(work, flips)
     return entering
 
 
 def _sturdiest(work: Work, count: int, best: int) -> int:
     """Harris's rule: the largest pivot among the candidates that all but tie."""
-    limit = INFINITY
+    limit, rate, reduced = INFINITY, work.rate, work.reduced
     for c in range(count):
-        limit = min(limit, work.ratio[c] + _TIE / abs(work.rate[work.candidate[c]]))
+        j = work.candidate[c]
+        if work.key[c] != _PASSED:
+            limit = min(limit, (max(reduced[j] * work.side[j], 0.0) + _TIE) / abs(rate[j]))
     for c in range(count):
-        size = abs(work.rate[work.candidate[c]])
-        if work.ratio[c] <= limit and size > abs(work.rate[work.candidate[best]]):
-            best = c
+        j = work.candidate[c]
+        if (
+            work.key[c] != _PASSED
+            and abs(rate[j]) > abs(rate[best])
+            and reduced[j] / rate[j] <= limit
+        ):
+            best = j
     return best
 
 
-def _flip(work: Work, first: int, last: int) -> None:
+def _flip(work: Work, count: int) -> None:
     k = work.size[ACTIVE]
     for i in range(k):
         work.residual[i] = 0.0
-    for c in range(first, last):
-        j = work.candidate[c]
+    for c in range(count):
+        j = work.flipped[c]
         bound = work.upper[j] if work.side[j] > 0 else work.lower[j]
         move = bound - work.x[j]
         work.x[j], work.side[j] = bound, -work.side[j]

@@ -72,14 +72,16 @@ class Work(NamedTuple):
     side: Reals  # 1 at a lower bound, -1 at an upper, 0 if basic or fixed
     is_basic: Indices
     rate: Reals  # at which each column mends the violation
-    ratio: Reals
     candidate: Indices
+    key: Indices
+    flipped: Indices
     start: Indices
     stop: Indices
     column: Indices
     is_active: Indices
     spare: Indices  # rows that are free for a cut or a plane
     curve: Indices  # of each plane; -1 for a cut
+    pull: Reals  # the sum of the duals of each curve's planes
     plane: Reals
     normal: Reals  # three weights for each plane
     pitch: int  # of the next two tables
@@ -110,7 +112,7 @@ class Batch(NamedTuple):
     is_hull: int
     used: Indices  # set for each point of a hull that an answer rests on
     density: int
-    looseness: float  # by how much a cone may be violated
+    looseness: float  # how much of the value may be lost on each curve
     answer_row: Indices
     status: Indices
     value: Reals

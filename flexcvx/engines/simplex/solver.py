@@ -21,7 +21,7 @@ from flexcvx.engines.threads import side_by_side
 _KERNEL = Routine(solve_runs)
 _BETWEEN_TICKS = 0.05  # seconds
 _WORTH_A_THREAD = 2e-4  # seconds
-_LOOSENESS = 1e-3  # of a cone, over the square of the density, where only values are wanted
+_LOOSENESS = 1e-2  # of a curve, over the square of the density, where only values are wanted
 
 
 class Instances(NamedTuple):

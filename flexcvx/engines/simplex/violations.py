@@ -1,11 +1,10 @@
 """Finding what the current point violates: a bound, a row, a cut or a curve."""
 
-import numpy as np
-
-from flexcvx.engines.simplex.basis import activity
+from flexcvx.engines.simplex.basis import activity, sortable
 from flexcvx.engines.simplex.planes import to_exponential, to_penalty, to_power, to_second_order
 from flexcvx.engines.simplex.records import (
     ACTIVE,
+    COLUMNS,
     CUTS,
     EXPONENTIAL,
     OFFERED,
@@ -70,10 +69,9 @@ def violated_cut(form: Form, work: Work, tolerance: float) -> int:
         x, y = work.x[form.onward[s]], work.x[form.onward[other]] if other > s else 0.0
         for c in range(count):
             shortfall[c] -= x * cuts[s * count + c] + y * cuts[other * count + c]
-    # Positive floats sort as their bits do, and a maximum of integers takes vector instructions.
     top = 0
     for c in range(count):
-        top = max(top, int(np.float64(shortfall[c]).view(np.int64)) & ~_LOW_BITS | c)
+        top = max(top, sortable(shortfall[c], c, _LOW_BITS))
     cut = top & _LOW_BITS
     if count == 0 or not shortfall[cut] > tolerance + 1e-14 * abs(future):
         return -1
@@ -90,6 +88,12 @@ def violated_curve(form: Form, work: Work, batch: Batch, tolerance: float) -> in
     """A spare row, filled with the plane that cuts deepest, or -1."""
     found, worst, plane, row = -1, 0.0, work.plane, work.spare[work.size[SPARE] - 1]
     for curve in range(form.curves):
+        work.pull[curve] = 0.0
+    for i in range(work.size[ACTIVE] if form.curves and batch.looseness else 0):
+        own = work.active[i]
+        if own > form.rows + form.onwards and work.curve[own] >= 0:
+            work.pull[work.curve[own]] += work.reduced[work.size[COLUMNS] + i]
+    for curve in range(form.curves):
         own, kind = form.linear + 3 * curve, form.curve_kind[curve]
         x, y, z = activity(work, own), activity(work, own + 1), activity(work, own + 2)
         if kind == PENALTY:
@@ -101,7 +105,8 @@ def violated_curve(form: Form, work: Work, batch: Batch, tolerance: float) -> in
         else:
             to_power(plane, x, y, z, form.exponent[curve])
         miss = -(plane[0] * x + plane[1] * y + plane[2] * z)
-        allowed = tolerance if kind == PENALTY else max(tolerance, batch.looseness)
+        pull = work.pull[curve]  # about what a unit of violation saves
+        allowed = max(tolerance, batch.looseness / max(pull, 1.0) if pull > 0 else 0.0)
         if miss > max(worst, allowed + 1e-14 * (abs(plane[0] * x) + abs(plane[1] * y))):
             found, worst = curve, miss
             for part in range(3):
@@ -129,4 +134,4 @@ def place_plane(form: Form, work: Work, row: int) -> None:
 
 def _spare_row(work: Work) -> int:
     work.size[SPARE] -= 1
-    return int(work.spare[work.size[SPARE]])
+    return work.spare[work.size[SPARE]]

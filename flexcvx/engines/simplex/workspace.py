@@ -32,10 +32,12 @@ def _rounded(size: int) -> int:
 def _allocate(length: int, entries: int, pitch: int, cuts: int) -> Packed:
     data = np.zeros(4 * length + entries)
     lower, upper, price, constant, entry = np.split(data, length * np.arange(1, 5))
-    floats = ("cost", "x", "reduced", "side", "rate", "ratio", "direction", "residual", "dual")
+    floats = ("cost", "x", "reduced", "side", "rate", "pull", "direction", "residual", "dual")
     ints = ("is_basic", "candidate", "start", "stop", "is_active", "spare", "curve", "basic")
     arrays: dict = {name: np.zeros(length) for name in floats}
-    arrays |= {name: np.zeros(length, np.int64) for name in (*ints, "active", "size")}
+    arrays |= {
+        name: np.zeros(length, np.int64) for name in (*ints, "active", "key", "flipped", "size")
+    }
     work = Work(
         stride=length,
         data=data,

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import cvxpy as cp
 import pandas as pd
 
-from flexcvx.checks import Floats
+from flexcvx.checks import Floats, Ints
 
 Timing = Literal["after_outcome", "before_outcome", "before_horizon", "once"]
 Role = Literal["state", "link"] | Timing
@@ -30,7 +30,7 @@ class Input(cp.Parameter):
     offset: Floats  # one row per stage
     scale: Floats
 
-    def at(self, stage: int, outcome: Floats) -> Floats:
+    def at(self, stage: int | Ints, outcome: Floats) -> Floats:
         if self.quantity is None:
             return self.offset[stage]
         return self.offset[stage] + self.scale[stage] * outcome[self.quantity]

@@ -239,14 +239,19 @@ class Stage:
 
     def _input(self, field: str, quantity: int | None, offset: Floats, scale: Floats) -> Input:
         signs = {}
-        if self._outcomes is not None and quantity is not None:
-            stage = self._index
-            seen = offset[stage] + np.multiply.outer(self._outcomes[:, quantity], scale[stage])
+        if (seen := self._values(quantity, offset, scale)) is not None:
             signs = {"nonneg": True} if seen.min() >= 0 else {"nonpos": bool(seen.max() <= 0)}
         found = Input(offset.shape[1:], name=field.removeprefix(f"{self._field}."), **signs)
         found.quantity, found.offset, found.scale = quantity, offset, scale
         self._record.inputs.append(found)
         return found
+
+    def _values(self, quantity: int | None, offset: Floats, scale: Floats) -> Floats | None:
+        """What a profile can be, if CVXPY is to know its sign."""
+        if self._outcomes is None or quantity is None:
+            return None
+        stage = self._index
+        return offset[stage] + np.multiply.outer(self._outcomes[:, quantity], scale[stage])
 
     def _total(self, method: str, value: Any) -> cp.Expression:
         expression = terms.expression(self._field, method, value)

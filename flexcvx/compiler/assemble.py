@@ -1,6 +1,7 @@
 """From declared units to the `Problem` that the solvers share."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,15 @@ import pandas as pd
 
 from flexcvx import checks, profiles
 from flexcvx.checks import Floats
-from flexcvx.compiler.columns import Carried, Columns, Keys, carried_into_stages
+from flexcvx.compiler.alike import StageKeys
+from flexcvx.compiler.block import Block
+from flexcvx.compiler.columns import Carried, Columns, Keys, carried_into_stages, features_in
 from flexcvx.compiler.compose import compose
 from flexcvx.compiler.declare import Part, check_separate
 from flexcvx.compiler.prelude import Prelude
 from flexcvx.compiler.problem import Placed, Problem, Readout, Slot
-from flexcvx.compiler.sizes import StageKeys
+from flexcvx.compiler.program import Program
+from flexcvx.compiler.series import grouped, pieces
 from flexcvx.profiles import Horizon
 from flexcvx.uncertainty import Graph
 
@@ -37,47 +41,100 @@ def compile_problem(
     )
     start, labels, keys = _initial_state(states, initial), _labels(parts, horizon), Keys()
 
-    programs, readouts = [], []
-    for place in range(len(graph.layers)):
-        stage = prelude.stage(place)
-        present = parts if stage >= 0 else ()
-        columns = Columns(parts, stage, carried[place], carried[place + 1], len(graph.names), keys)
-        weight = discount if stage >= 0 else 1.0
-        made = compose(parts, stage, columns, max(1, len(horizon.buses)), weight, keys)
-        blocks = [(part, block) for part in present if (block := part.blocks[stage])]
+    programs: dict[int, Program] = {}
+    readouts: dict[int, Readout] = {}
+    for columns in _laid_out(parts, carried, prelude, len(graph.names), keys):
+        first = int(columns.stages[0])
+        present = parts if first >= 0 else ()
+        blocks = [(part, block) for part in present if (block := part.blocks[first])]
         units = tuple(Placed(p.field, block, columns.of_block[p.name]) for p, block in blocks)
         declared = [
             unit.columns[own]
             for unit in units
             for own in (*unit.block.columns.values(), *unit.block.helpers.values())
         ]
-        programs.append(made.program)
-        readouts.append(
-            Readout(
-                rows=made.reported,
-                expressions=made.expressions,
-                variables=columns.variables,
-                costs=tuple(f"{part.name}.cost" for part in present),
-                opposed=tuple(
-                    (part.prefix + first, part.prefix + second)
-                    for part, block in blocks
-                    for first, second in block.declaration.opposed
-                ),
-                slots=tuple(_slot(item, columns, labels) for item in carried[place]),
-                units=units,
-                keys=StageKeys(columns.key, made.row_key, np.hstack([columns.outgoing, *declared])),
-            )
+        costs = tuple(f"{part.name}.cost" for part in present)
+        opposed = tuple(
+            (part.prefix + one, part.prefix + other)
+            for part, block in blocks
+            for one, other in block.declaration.opposed
         )
-    problem = Problem(tuple(programs), graph, start, prelude, tuple(readouts), labels)
+        entering = carried[prelude.place(first)]
+        slots = tuple(_slot(item, columns, labels) for item in entering)
+        weight = discount if first >= 0 else 1.0
+        for made in compose(parts, columns, max(1, len(horizon.buses)), weight, keys):
+            own_keys = StageKeys(
+                columns.key, made.row_key, np.hstack([columns.outgoing, *declared])
+            )
+            each = zip(made.stages.tolist(), made.programs, made.reported, strict=True)
+            for stage, program, reported in each:
+                place = prelude.place(stage)
+                programs[place] = program
+                readouts[place] = Readout(
+                    rows=reported,
+                    expressions=made.expressions,
+                    variables=columns.variables,
+                    costs=costs,
+                    opposed=opposed,
+                    slots=slots if carried[place] is entering else _renamed(slots, carried[place]),
+                    units=units,
+                    keys=own_keys,
+                )
+    places = range(len(graph.layers))
+    problem = Problem(
+        tuple(programs[place] for place in places),
+        graph,
+        start,
+        prelude,
+        tuple(readouts[place] for place in places),
+        labels,
+    )
     _ = problem.features  # refuses an outcome at which a unit is not defined
     return problem
 
 
+def _laid_out(
+    parts: Sequence[Part],
+    carried: list[list[Carried]],
+    prelude: Prelude,
+    quantities: int,
+    keys: Keys,
+) -> Iterator[Columns]:
+    """The columns of each set of stages that have the same blocks, and carry the same things."""
+
+    def layout(place: int, blocks: tuple[Block | None, ...]) -> Hashable:
+        stage, ends = prelude.stage(place), carried[place : place + 2]
+        if ends[0] is ends[1]:  # only states
+            return blocks
+        return blocks, *(
+            tuple(
+                (item.declared, None if item.stage is None else item.stage - stage) for item in end
+            )
+            for end in ends
+        )
+
+    by_place = prelude.added(list(zip(*(part.blocks for part in parts), strict=True)), ())
+    for places in grouped(starmap(layout, enumerate(by_place))):
+        features = features_in(parts, prelude.stage(places[0]), quantities)
+        size = sum(len(b.row) + len(b.kind) + b.width for b in by_place[places[0]] if b)
+        for piece in pieces(places, size * (1 + features.size)):
+            stages = np.array([prelude.stage(place) for place in piece.tolist()])
+            yield Columns(parts, stages, carried[piece[0]], carried[piece[0] + 1], features, keys)
+
+
 def _slot(item: Carried, columns: Columns, labels: Mapping[str, pd.Index | None]) -> Slot:
     entries = columns.entered[item.key]
-    name = item.name if item.stage is None else f"{item.name}[{item.stage}]"
     span = slice(int(entries[0]), int(entries[-1]) + 1)
-    return Slot(name, span, labels[item.name], item.declared.role == "state")
+    return Slot(_slot_name(item), span, labels[item.name], item.declared.role == "state")
+
+
+def _renamed(slots: tuple[Slot, ...], items: list[Carried]) -> tuple[Slot, ...]:
+    pairs = zip(slots, items, strict=True)
+    return tuple(s if s.physical else s._replace(name=_slot_name(item)) for s, item in pairs)
+
+
+def _slot_name(item: Carried) -> str:
+    return item.name if item.stage is None else f"{item.name}[{item.stage}]"
 
 
 def _initial_state(states: list[Carried], overrides: Mapping[str, Any]) -> Floats:

@@ -39,17 +39,32 @@ def declared_in(parts: Sequence[Part], stage: int) -> Iterator[tuple[Part, Decla
 def carried_into_stages(parts: Sequence[Part], stages: int) -> list[list[Carried]]:
     """What enters each stage, and last what leaves the horizon. Declared states come first."""
     states = [Carried(p, d, None) for p, d in declared_in(parts, 0) if d.role == "state"]
+    blocks = {block for part in parts for block in part.blocks if block}
+    roles = {d.role for block in blocks for d in block.declaration.variables.values()}
+    if roles.isdisjoint(("before_outcome", "before_horizon", "once")):
+        return [states] * (stages + 1)
     entering, early = [states], {}
     for stage in reversed(range(stages)):
         own = []
         for part, declared in declared_in(parts, stage):
-            item = Carried(part, declared, None if declared.role == "once" else stage)
             if declared.role == "before_outcome":
-                own.append(item)
+                own.append(Carried(part, declared, stage))
             elif declared.role in ("before_horizon", "once"):
+                item = Carried(part, declared, None if declared.role == "once" else stage)
                 early[item.key] = item
         entering.append([*states, *own, *reversed(early.values())])
     return entering[::-1]
+
+
+def features_in(parts: Sequence[Part], stage: int, quantities: int) -> Features:
+    """The features of every stage that has the blocks of this one."""
+    data: list[Datum] = []
+    if stage >= 0:
+        data += [(node, p.field) for p in parts if (b := p.blocks[stage]) for node in b.data]
+        for part, declared in declared_in(parts, stage):
+            bounds = (declared.lower, declared.upper)
+            data += [(bound, part.field) for bound in bounds if isinstance(bound, cp.Expression)]
+    return Features(quantities, data)
 
 
 class Keys:
@@ -67,17 +82,22 @@ class Keys:
 
 
 class Columns:
-    """The columns of one stage. Stage -1 takes only the decisions that precede the horizon."""
+    """The columns of some stages that are laid out alike, with their bounds as series.
+
+    `entering` and `leaving` are the first's. Stage -1 takes only the decisions that precede the
+    horizon.
+    """
 
     def __init__(
         self,
         parts: Sequence[Part],
-        stage: int,
+        stages: Ints,
         entering: list[Carried],
         leaving: list[Carried],
-        quantities: int,
+        features: Features,
         keys: Keys,
     ) -> None:
+        self.stages, self.features, stage = stages, features, int(stages[0])
         self.count, self._keys = 0, keys
         self._lower: list[Affine] = []
         self._upper: list[Affine] = []
@@ -87,11 +107,6 @@ class Columns:
         here = list(declared_in(parts, stage)) if stage >= 0 else []
         known = {item.key for item in entering}
         advance = {item.key: _versions(item) for item in leaving if item.key not in known}
-        data: list[Datum] = [(node, stage, p.field) for p, block in blocks for node in block.data]
-        for part, declared in here:
-            bounds = (declared.lower, declared.upper)
-            data += [(b, stage, part.field) for b in bounds if isinstance(b, cp.Expression)]
-        self.features = Features(quantities, data)
 
         self.entered = {item.key: self._add(item.part, item.declared, []) for item in entering}
         self.incoming = self.count
@@ -148,19 +163,21 @@ class Columns:
         for side, tightest, free in (("lower", np.maximum, -np.inf), ("upper", np.minimum, np.inf)):
             found = [self._bound(getattr(version, side), at, size) for version, at in versions]
             if len(found) != 1:
-                values = [np.full(size, free), *(bound.base for bound in found)]
-                found = [self._fixed(tightest.reduce(values))]
+                values = [self._fixed(np.full(size, free)).base, *(bound.base for bound in found)]
+                found = [Affine.constant(tightest.reduce(values), self.features.size)]
             sides.append(found[0])
         tag = Tag(part.field, declared.name, declared.labels)
         return self._extend(tag, (part.name, declared.name), *sides)
 
     def _bound(self, bound: cp.Expression | Floats, stage: int, size: int) -> Affine:
         is_expression = isinstance(bound, cp.Expression)
-        found = self.features.affine(bound, stage) if is_expression else self._fixed(bound.ravel())
+        stages = self.stages + (stage - self.stages[0])
+        found = self.features.affine(bound, stages) if is_expression else self._fixed(bound.ravel())
         return found if len(found.base) == size else found.take(np.zeros(size, np.intp))
 
     def _fixed(self, values: Floats) -> Affine:
-        return Affine.constant(values, self.features.size)
+        series = np.repeat(values[:, None], len(self.stages), axis=1)
+        return Affine.constant(series, self.features.size)
 
     def _extend(self, tag: Tag, key: object, lower: Affine, upper: Affine) -> Ints:
         size = len(lower.base)

@@ -46,12 +46,13 @@ class Unrotated(NamedTuple):
     norms: Ints  # the rows under the norm of a second-order cone
 
 
-def unrotated(program: Program) -> Unrotated:
-    rows, leaders = program.rows, program.cone_leaders.copy()
+def unrotated(program: Program, rows: Rows) -> Unrotated:
+    """`rows` are the program's, or a series of them in which the cones' coefficients are."""
+    leaders = program.cone_leaders.copy()
     none = np.zeros((0, 3), np.intp)
     means, alphas, exponentials, rotated = [none], [np.zeros(0)], none, [none[:, 0]]
     norms = [none[:, 0]]
-    sizes = abs(rows.matrix(program.columns)) if program.cones else None
+    sizes = abs(program.rows.matrix(program.columns)) if program.cones else None
     for kind, own, alpha in cones_of(program):
         if kind == "soc":
             norms.append(own[:, 1:].ravel())

@@ -2,16 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from functools import partial
 
 import numpy as np
 
 from flexcvx.checks import Ints
 from flexcvx.compiler.block import Block, Part, check_cvxpy, compile_block
 from flexcvx.compiler.convexity import check_convex
-from flexcvx.compiler.expressions import data_value, nodes, quantities
+from flexcvx.compiler.data import data_values
+from flexcvx.compiler.expressions import nodes, quantities
 from flexcvx.compiler.forms import make_plain
 from flexcvx.compiler.identity import TOLERANCE, digest
 from flexcvx.compiler.internals import Power
+from flexcvx.compiler.shared import SharedStage, Signs
 from flexcvx.compiler.watch import Watch, is_own
 from flexcvx.declaration import Declaration, NeedsNumbers
 from flexcvx.errors import FlexcvxError, InputError, NotConvexError
@@ -34,9 +37,7 @@ def declare(
     check_cvxpy()
     trusted = is_own(unit)
 
-    def declared(index: int | None, signed: bool = False) -> Declaration:
-        outcomes = graph.layers[index or 0].values if signed else None
-        stage = Recorder(field, unit, horizon, index, outcomes)
+    def built(stage: Recorder, index: int | None) -> Declaration:
         try:
             with nullcontext() if trusted else Watch(field, stage.declaration, index is None):
                 unit.build(stage)
@@ -55,6 +56,10 @@ def declare(
             make_plain(field, stage.declaration)
         return stage.declaration
 
+    def declared(index: int, signed: bool = False) -> Declaration:
+        outcomes = graph.layers[index].values if signed else None
+        return built(Recorder(field, unit, horizon, index, outcomes), index)
+
     def block_at(index: int) -> Block:
         try:
             try:
@@ -69,27 +74,33 @@ def declare(
                 f"({type(error).__name__}: {error}); write that term with simpler functions"
             ) from error
 
-    def shared_block() -> Block | None:
-        try:
-            shared = declared(None)
-            if trusted or _holds_in_each_stage(shared, declared, graph):
-                return compile_block(field, shared)
-        except Exception:
-            pass  # it either needs plain numbers, or goes wrong again with them
-        return None
+    def shared_blocks() -> list[Block]:
+        """One block, repeated for as many of the first stages as it holds in."""
+        for signs in Signs:
+            stage = SharedStage(field, unit, horizon, graph, signs)
+            try:
+                shared, own = built(stage, None), partial(declared, signed=signs is Signs.ALL)
+                if trusted or _holds_in_each_stage(shared, own, graph, stage.stages):
+                    return [compile_block(field, shared)] * stage.stages
+            except NotConvexError:
+                continue
+            except Exception:
+                pass  # it either needs plain numbers, or goes wrong again with them
+            break
+        return []
 
     blocks: list[Block | None]
     if last_only:
         blocks = [*[None] * (horizon.stages - 1), block_at(horizon.stages - 1)]
     else:
-        block = shared_block()
-        blocks = [block or block_at(index) for index in range(horizon.stages)]
+        blocks = [*shared_blocks()]
+        blocks += map(block_at, range(len(blocks), horizon.stages))
         _check_alike(field, [block.declaration for block in blocks if block])
     return Part(name, field, prefix, tuple(blocks))
 
 
 def _holds_in_each_stage(
-    shared: Declaration, declared: Callable[[int], Declaration], graph: Graph
+    shared: Declaration, declared: Callable[[int], Declaration], graph: Graph, count: int
 ) -> bool:
     """Whether plain numbers give the same unit as the parameters that stood for them.
 
@@ -99,7 +110,7 @@ def _holds_in_each_stage(
     certain = [given for given in shared.inputs if given.quantity is None]
     if not certain:
         return True
-    table = np.column_stack([given.offset for given in certain])
+    table = np.column_stack([given.offset for given in certain])[:count]
     stages = np.unique(table, axis=0, return_index=True)[1]
     if _has_negative_odd_power(shared, stages):
         return False
@@ -134,10 +145,9 @@ def _has_negative_odd_power(declaration: Declaration, stages: Ints) -> bool:
         if isinstance(node, Power) and node.p.value % 2 == 1 and not node.variables()
     )
     return any(
-        np.any(data_value(node, stage, np.zeros(0)) < 0)
+        np.any(data_values(node, stages, np.zeros((len(stages), 0))) < 0)
         for node in powers
         if not quantities(node)
-        for stage in stages
     )
 
 
@@ -157,12 +167,15 @@ def check_separate(parts: Sequence[Part]) -> None:
 def _check_alike(field: str, declarations: list[Declaration]) -> None:
     """States must be there in every stage, and no name may change its meaning."""
     first: dict[str, tuple[str, tuple[int, ...]]] = {}
-    for declaration in declarations:
+    earliest: dict[Declaration, int] = {}
+    for stage, declaration in enumerate(declarations):
+        earliest.setdefault(declaration, stage)
+    for declaration in earliest:
         for name, declared in declaration.variables.items():
             form = (declared.role, declared.variable.shape)
             if first.setdefault(name, form) != form:
                 raise InputError(f"{field}.{name}: declare it the same way in every stage")
-    for stage, declaration in enumerate(declarations):
+    for declaration, stage in earliest.items():
         for name, (role, _) in first.items():
             if role == "state" and name not in declaration.variables:
                 raise InputError(

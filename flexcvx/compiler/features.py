@@ -1,19 +1,21 @@
 """The features of an outcome: its quantities, then any nonlinear functions of them."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 
 import cvxpy as cp
 import numpy as np
 
-from flexcvx.checks import Floats
-from flexcvx.compiler.expressions import NONLINEAR, data_value, degree, quantities
+from flexcvx.checks import Floats, Ints
+from flexcvx.compiler.data import data_values
+from flexcvx.compiler.expressions import NONLINEAR, degree, quantities
 from flexcvx.compiler.program import Affine
+from flexcvx.compiler.series import grouped
 from flexcvx.declaration import Input
 from flexcvx.errors import InputError
 
-# An expression with the stage whose profiles it reads, and the field of the unit that wrote it.
-Datum = tuple[cp.Expression, int, str]
+Datum = tuple[cp.Expression, str]  # with the field of the unit that wrote it
 
 
 @lru_cache(maxsize=4096)
@@ -22,58 +24,96 @@ def _dependence(node: cp.Expression) -> tuple[int, list[int]]:
 
 
 class Features:
-    """One stage's map from outcomes to the features in which all its data is affine."""
+    """The map from outcomes to the features in which some stages' data is affine."""
 
     def __init__(self, names: int, data: Iterable[Datum]) -> None:
         self._names, self.size = names, names
         self._nonlinear: dict[int, tuple[Datum, slice]] = {}
-        self._signed: list[tuple[Input, int, str]] = []
-        for node, stage, field in data:
+        self._signed: list[tuple[Input, str]] = []
+        for node, field in data:
             order, _ = _dependence(node)
             if order == NONLINEAR and node.id not in self._nonlinear:
                 span = slice(self.size, self.size + node.size)
-                self._nonlinear[node.id], self.size = ((node, stage, field), span), span.stop
+                self._nonlinear[node.id], self.size = ((node, field), span), span.stop
             if order:
                 signed = (p for p in node.parameters() if p.is_nonneg() != p.is_nonpos())
-                self._signed += [(p, stage, field) for p in signed if isinstance(p, Input)]
+                self._signed += [(p, field) for p in signed if isinstance(p, Input)]
+        self.are_outcomes = not self._nonlinear and not self._signed
 
-    def __call__(self, outcomes: Floats) -> Floats:
-        if not self._nonlinear and not self._signed:
-            return outcomes
-        distinct, which = np.unique(outcomes, axis=0, return_inverse=True)
-        features = np.zeros((len(distinct), self.size))
-        features[:, : self._names] = distinct
-        for outcome, row in zip(distinct, features, strict=True):
-            for parameter, stage, field in self._signed:
-                if np.any(parameter.at(stage, outcome) * (1 if parameter.is_nonneg() else -1) < 0):
-                    raise InputError(
-                        f"{field}.{parameter.name()}: changes sign in stage {stage}, so the unit "
-                        "may not be convex; keep it to the sign that the model's outcomes have"
-                    )
-            for (node, stage, field), span in self._nonlinear.values():
-                row[span] = data_value(node, stage, outcome)
-                unsound = node.is_nonneg() and row[span].min() < 0  # an odd power of a negative
-                if unsound or not np.isfinite(row[span]).all():
-                    raise InputError(
-                        f"{field}: `{node}` is not defined in stage {stage} for the outcome "
-                        f"{outcome.tolist()}; keep the random values where it is defined"
-                    )
-        return features[which.ravel()]
+    def __call__(self, stages: Ints, outcomes: Floats) -> Floats:
+        """The features of each outcome, in the stage that goes with it."""
+        features = np.zeros((len(outcomes), self.size))
+        features[:, : self._names] = outcomes
+        for parameter, field in self._signed:
+            values = data_values(parameter, stages, outcomes) * (1 if parameter.is_nonneg() else -1)
+            for at in np.flatnonzero((values < 0).any(axis=0)):
+                raise InputError(
+                    f"{field}.{parameter.name()}: changes sign in stage {stages[at]}, so the unit "
+                    "may not be convex; keep it to the sign that the model's outcomes have"
+                )
+        for (node, field), span in self._nonlinear.values():
+            values = data_values(node, stages, outcomes)
+            unsound = (values < 0) & node.is_nonneg()  # an odd power of a negative
+            for at in np.flatnonzero((unsound | ~np.isfinite(values)).any(axis=0)):
+                raise InputError(
+                    f"{field}: `{node}` is not defined in stage {stages[at]} for the outcome "
+                    f"{outcomes[at].tolist()}; keep the random values where it is defined"
+                )
+            features[:, span] = values.T
+        return features
 
-    def affine(self, node: cp.Expression, stage: int) -> Affine:
-        """An expression without variables, flattened, as a function of the features."""
+    def affine(self, node: cp.Expression, stages: Ints) -> Affine:
+        """An expression without variables, flattened, as a series in terms of the features."""
         order, used = _dependence(node)
-        origin = np.zeros(self._names)
+        origin = np.zeros((len(stages), self._names))
         if not order:
-            return Affine.constant(data_value(node, stage, origin), self.size)
-        slope = np.zeros((node.size, self.size))
+            return Affine.constant(data_values(node, stages, origin), self.size)
+        slope = np.zeros((node.size, self.size, len(stages)))
         if order == NONLINEAR:
-            slope[:, self._nonlinear[node.id][1]] = np.eye(node.size)
-            return Affine.dense(np.zeros(node.size), slope)
-        base = data_value(node, stage, origin)
+            slope[:, self._nonlinear[node.id][1]] = np.eye(node.size)[..., None]
+            return Affine.dense(np.zeros((node.size, len(stages))), slope)
+        base = data_values(node, stages, origin)
         finite = np.isfinite(base)
         for quantity in used:
             # A long step keeps a large constant term from rounding the slope.
-            step = np.where(np.arange(self._names) == quantity, 2.0**20, 0)
-            slope[finite, quantity] = (data_value(node, stage, step)[finite] - base[finite]) / 2**20
+            step = origin + np.where(np.arange(self._names) == quantity, 2.0**20, 0)
+            moved = data_values(node, stages, step)
+            slope[:, quantity][finite] = (moved[finite] - base[finite]) / 2**20
         return Affine.dense(base, slope)
+
+
+@dataclass(frozen=True)
+class StageFeatures:
+    """One stage's map from outcomes to features."""
+
+    shared: Features
+    stage: int
+
+    def __call__(self, outcomes: Floats) -> Floats:
+        if self.shared.are_outcomes:
+            return outcomes
+        if not len(outcomes):
+            return np.zeros((0, self.shared.size))
+        return self.shared(np.full(len(outcomes), self.stage), outcomes)
+
+
+def all_features(
+    maps: Sequence[Callable[[Floats], Floats]], outcomes: Sequence[Floats]
+) -> list[Floats]:
+    """Each map applied to its outcomes, and together where stages share one."""
+    joint = {
+        place: own
+        for place, own in enumerate(maps)
+        if isinstance(own, StageFeatures) and not own.shared.are_outcomes
+    }
+    found: dict[int, Floats] = {}
+    places = np.array(list(joint))
+    for group in grouped(own.shared for own in joint.values()):
+        chosen = places[group].tolist()
+        counts = [len(outcomes[place]) for place in chosen]
+        stages = np.repeat([joint[place].stage for place in chosen], counts)
+        features = joint[chosen[0]].shared(stages, np.vstack([outcomes[place] for place in chosen]))
+        found.update(zip(chosen, np.split(features, np.cumsum(counts)[:-1]), strict=True))
+    return [
+        found[place] if place in found else own(outcomes[place]) for place, own in enumerate(maps)
+    ]

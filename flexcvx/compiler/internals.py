@@ -15,8 +15,16 @@ def changed(cause: str) -> FlexcvxError:
 
 
 try:
+    from cvxpy.atoms.affine.add_expr import AddExpression
     from cvxpy.atoms.affine.affine_atom import AffAtom
     from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+    from cvxpy.atoms.affine.hstack import Hstack
+    from cvxpy.atoms.affine.index import index, special_index
+    from cvxpy.atoms.affine.promote import Promote
+    from cvxpy.atoms.affine.sum import Sum
+    from cvxpy.atoms.affine.transpose import transpose
+    from cvxpy.atoms.affine.unary_operators import NegExpression
+    from cvxpy.atoms.affine.vstack import Vstack
     from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
     from cvxpy.atoms.elementwise.elementwise import Elementwise
     from cvxpy.atoms.elementwise.power import Power
@@ -30,8 +38,20 @@ try:
 except ImportError as error:
     raise changed(str(error)) from error
 
+# Atoms whose `numeric` works entry by entry on any array, and those that only move entries.
+POINTWISE = (
+    *(AddExpression, NegExpression, cp.multiply, DivExpression, Power),
+    *(cp.maximum, cp.minimum, cp.abs, cp.exp, cp.log),
+)
+REARRANGING = (
+    *(index, special_index, cp.reshape, transpose, Hstack, Vstack, Promote, cp.broadcast_to),
+    *(nonneg_wrap, nonpos_wrap),
+)
+
 __all__ = [
     "CANON_METHODS",
+    "POINTWISE",
+    "REARRANGING",
     "AffAtom",
     "DivExpression",
     "Elementwise",
@@ -39,6 +59,7 @@ __all__ = [
     "MulExpression",
     "PartialProblem",
     "Power",
+    "Sum",
     "SuppFuncAtom",
     "canonical",
     "changed",

@@ -8,10 +8,12 @@ from typing import NamedTuple
 import pandas as pd
 
 from flexcvx.checks import Floats, Ints
+from flexcvx.compiler.alike import Alike, StageKeys, find_alike
 from flexcvx.compiler.block import Block
+from flexcvx.compiler.features import all_features
 from flexcvx.compiler.prelude import Prelude
 from flexcvx.compiler.program import Program, Rows
-from flexcvx.compiler.sizes import Sizes, StageKeys
+from flexcvx.compiler.sizes import Sizes
 from flexcvx.uncertainty import Graph
 
 
@@ -58,8 +60,8 @@ class Stages:
     @cached_property
     def features(self) -> tuple[Floats, ...]:
         """The features of each place's outcomes."""
-        pairs = zip(self.programs, self.graph.layers, strict=True)
-        return tuple(program.features(layer.values) for program, layer in pairs)
+        maps = [program.features for program in self.programs]
+        return tuple(all_features(maps, [layer.values for layer in self.graph.layers]))
 
     @property
     def most_states(self) -> int:
@@ -74,6 +76,10 @@ class Problem(Stages):
     labels: Mapping[str, pd.Index | None]  # of every reported name; a vector's names its dimension
 
     @cached_property
-    def sizes(self) -> Sizes:
+    def alike(self) -> tuple[Alike, ...]:
         keys = [readout.keys for readout in self.readouts]
-        return Sizes(self.programs, keys, self.features, self.initial)
+        return tuple(find_alike(self.programs, keys, self.features))
+
+    @cached_property
+    def sizes(self) -> Sizes:
+        return Sizes(self.alike, self.initial)

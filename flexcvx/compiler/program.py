@@ -2,8 +2,10 @@
 
 A stage minimises `cost` . z + `offset` over `lower` <= z <= `upper`, with `rows`(z) in the cones.
 The first columns of z are fixed to the incoming state, and `outgoing` picks the next one.
+`series.py` gives these types one more axis, to work on many stages at once.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -26,11 +28,12 @@ class Affine:
 
     @classmethod
     def constant(cls, base: Floats | Sequence[float], features: int) -> "Affine":
-        return cls(np.asarray(base, float), np.zeros(0, np.intp), np.zeros((0, features)))
+        base = np.asarray(base, float)
+        return cls(base, np.zeros(0, np.intp), np.zeros((0, features, *base.shape[1:])))
 
     @classmethod
     def dense(cls, base: Floats, slope: Floats) -> "Affine":
-        index = np.flatnonzero(slope.any(axis=1))
+        index = np.flatnonzero(slope.any(axis=tuple(range(1, slope.ndim))))
         return cls(base, index, slope[index])
 
     @classmethod
@@ -58,7 +61,7 @@ class Affine:
         return Affine(np.abs(self.base), self.index, np.abs(self.slope))
 
     def full_slope(self) -> Floats:
-        slope = np.zeros((len(self.base), self.slope.shape[1]))
+        slope = np.zeros((len(self.base), *self.slope.shape[1:]))
         slope[self.index] = self.slope
         return slope
 
@@ -75,9 +78,21 @@ class Affine:
     def summed(self, into: Ints, size: int) -> "Affine":
         """Entry i added into position `into[i]` of a new vector."""
         index, place = np.unique(into[self.index], return_inverse=True)
-        slope = np.zeros((len(index), self.slope.shape[1]))
-        np.add.at(slope, place, self.slope)
-        return Affine(np.bincount(into, self.base, size).astype(float), index, slope)
+        return Affine(_added(self.base, into, size), index, _added(self.slope, place, len(index)))
+
+    def mapped(self, matrix: sp.sparray) -> "Affine":
+        """The product of a matrix and this vector."""
+        if not self.varies:
+            return Affine.constant(matrix @ self.base, self.slope.shape[1])
+        slope = matrix @ self.full_slope().reshape(len(self.base), -1)
+        return Affine.dense(matrix @ self.base, slope.reshape(len(slope), *self.slope.shape[1:]))
+
+
+def _added(values: Floats, into: Ints, size: int) -> Floats:
+    width = math.prod(values.shape[1:])
+    cells = (into[:, None] * width + np.arange(width)).ravel()
+    sums = np.bincount(cells, values.ravel(), size * width)
+    return sums.astype(float).reshape(size, *values.shape[1:])
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,9 +154,13 @@ class Rows:
         cells, cell = np.unique(
             spread.row.astype(np.intp) * width + self.column[spread.col], return_inverse=True
         )
-        coefficient = self.coefficient.take(spread.col).times(spread.data).summed(cell, len(cells))
-        kept = np.union1d(np.flatnonzero(coefficient.base), coefficient.index)
-        constant = Affine.dense(mix @ self.constant.base, mix @ self.constant.full_slope())
+        terms = self.coefficient.take(spread.col)
+        weight = spread.data.reshape(-1, *[1] * (terms.base.ndim - 1))
+        coefficient, constant = (
+            terms.times(weight).summed(cell, len(cells)),
+            self.constant.mapped(mix),
+        )
+        kept = np.union1d(np.nonzero(coefficient.base)[0], coefficient.index)
         return Rows(cells[kept] // width, cells[kept] % width, coefficient.take(kept), constant)
 
     def rescaled(self, rows: Floats, columns: Floats) -> "Rows":

@@ -14,8 +14,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
 from flexcvx.checks import Floats, Ints
-from flexcvx.compiler.cones import Unrotated, unrotated
-from flexcvx.compiler.program import Affine, Program
+from flexcvx.compiler.alike import Alike, thinned
+from flexcvx.compiler.program import Affine
 
 _HOPS = 12  # how far a size spreads; a fit reaches the rest
 _NOISE = 44  # binary digits below the largest of its kind, at which a constant is rounding
@@ -29,8 +29,11 @@ def log2(sizes: Floats | float) -> Floats:
 
 
 def sampled(vector: Affine, features: Floats) -> Floats:
-    """The entries that vary, under up to a few hundred outcomes."""
-    return vector.base[vector.index] + features[:: max(1, len(features) // 200)] @ vector.slope.T
+    """The entries that vary, under up to a few hundred outcomes. `vector` may be a series."""
+    if features.ndim == 2:
+        return vector.base[vector.index] + thinned(features) @ vector.slope.T
+    moves = thinned(features).transpose(2, 0, 1) @ vector.slope.T
+    return vector.base[vector.index] + moves.transpose(1, 2, 0)
 
 
 def largest(vector: Affine, features: Floats, sign: int = 0) -> Floats:
@@ -48,16 +51,9 @@ def _usual(vector: Affine, features: Floats) -> Floats:
     if vector.varies:
         values = np.sort(sampled(vector.magnitudes(), np.abs(features)), axis=0)
         zeros = (values < values[-1] * 2.0**-_NOISE).sum(axis=0)
-        sizes[vector.index] = values[zeros + (len(values) - 1 - zeros) // 4, range(len(zeros))]
+        quartile = zeros + (len(values) - 1 - zeros) // 4
+        sizes[vector.index] = np.take_along_axis(values, quartile[None], axis=0)[0]
     return sizes
-
-
-class StageKeys(NamedTuple):
-    """Numbers that are the same for a column, or a row, in every stage."""
-
-    columns: Ints
-    rows: Ints
-    declared: Ints  # the columns that the units made, unlike those that CVXPY added
 
 
 class Terms(NamedTuple):
@@ -71,15 +67,8 @@ class Terms(NamedTuple):
 class Sizes:
     """A problem's data, pooled over its stages by key."""
 
-    def __init__(
-        self,
-        programs: Sequence[Program],
-        keys: Sequence[StageKeys],
-        features: Sequence[Floats],
-        initial: Floats,
-    ) -> None:
-        self.count = count = 1 + max(int(np.r_[k.columns, k.rows].max()) for k in keys)
-        self.forms = [unrotated(program) for program in programs]
+    def __init__(self, stages: Sequence[Alike], initial: Floats) -> None:
+        self.count = count = 1 + max(int(np.r_[s.keys.columns, s.keys.rows].max()) for s in stages)
         # The largest that each key is forced to be, is allowed to be, and costs.
         self.forced, self.limit, self.price = (np.zeros(count) for _ in range(3))
         # Of each row: its largest constant, and the largest that its terms are drawn to.
@@ -88,9 +77,9 @@ class Sizes:
         self._cells: list[tuple[Ints, Floats]] = []
         self._usual: list[tuple[Ints, Floats]] = []
         self._relations: dict[bytes, Floats] = {}
-        for stage in zip(programs, keys, features, self.forms, strict=True):
-            self._pool(*stage)
-        start = keys[0].columns[: len(initial)]
+        for alike in stages:
+            self._pool(alike)
+        start = stages[0].keys.columns[: len(initial)]
         for sizes in (self.forced, self.limit):
             np.maximum.at(sizes, start, np.abs(initial))
         self.forced, self.limit, self.price = map(log2, (self.forced, self.limit, self.price))
@@ -112,27 +101,29 @@ class Sizes:
         np.maximum.at(self._drawn, column[indirect[row]], offer[indirect[row]])
         self._cells = []
 
-    def _pool(self, program: Program, keys: StageKeys, features: Floats, form: Unrotated) -> None:
+    def _pool(self, stages: Alike) -> None:
+        _, program, keys, features, form = stages
         columns, rows = keys.columns, keys.rows[form.leaders]
         constant, own = form.rows.constant, slice(program.incoming, None)
         cells = rows[form.rows.row] * self.count + columns[form.rows.column]
-        self._cells.append((cells, largest(form.rows.coefficient, features)))
+        self._cells.append((cells, largest(form.rows.coefficient, features).max(axis=1)))
         forcing = largest(constant, features)
+        np.maximum.at(self.room, rows, forcing.max(axis=1))
         signed = slice(program.equalities, program.linear_rows)
         forcing[signed] = largest(constant, features, -1)[signed]
         least = np.maximum(
             largest(program.lower, features, 1), largest(program.upper, features, -1)
         )
+        usual = np.vstack([np.minimum(_usual(constant, features), forcing), least])
+        self._usual.append((np.r_[rows, columns][np.nonzero(usual > 0)[0]], usual[usual > 0]))
+        forcing = forcing.max(axis=1)
         reach = np.maximum(largest(program.lower, features), largest(program.upper, features))
-        np.maximum.at(self.forced, np.r_[rows, columns], np.r_[forcing, least])
+        np.maximum.at(self.forced, np.r_[rows, columns], np.r_[forcing, least.max(axis=1)])
         distances = np.r_[: program.linear_rows, form.norms]
         np.maximum.at(self._target, rows[distances], forcing[distances])
         np.maximum.at(self._target, rows[form.exponentials[:, 0]], forcing[form.exponentials[:, 1]])
-        np.maximum.at(self.room, rows, largest(constant, features))
-        np.maximum.at(self.limit, columns[own], reach[own])
-        np.maximum.at(self.price, columns, largest(program.cost, features))
-        usual = np.r_[np.minimum(_usual(constant, features), forcing), least]
-        self._usual.append((np.r_[rows, columns][usual > 0], usual[usual > 0]))
+        np.maximum.at(self.limit, columns[own], reach[own].max(axis=1))
+        np.maximum.at(self.price, columns, largest(program.cost, features).max(axis=1))
         self._conic[rows[program.linear_rows :]] = True
         self.declared[columns[keys.declared]] = self._is_column[columns] = True
         x, y, z = rows[form.exponentials].T

@@ -109,7 +109,8 @@ def _package(frame: FrameType | None) -> str:
 @lru_cache(maxsize=1024)
 def _tells_types(code: CodeType) -> bool:
     """Whether code asks what something is (isinstance, isscalar, is_float), or catches errors."""
-    return any(name.startswith("is") or name in _TYPE_NAMES for name in code.co_names) or any(
+    names = set(code.co_names) - {"is_last"}
+    return any(name.startswith("is") or name in _TYPE_NAMES for name in names) or any(
         step.opname in _TYPE_OPERATIONS for step in dis.get_instructions(code)
     )
 

@@ -5,14 +5,18 @@ lower price. That keeps lower bounds valid, and changes nothing unless the penal
 """
 
 import dataclasses
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from flexcvx.checks import Floats
+from flexcvx.checks import Floats, Ints
 from flexcvx.compiler import Affine, Problem, Program, Rows, Stages
+from flexcvx.compiler.alike import Alike
 from flexcvx.compiler.cones import Unrotated, rotation
+from flexcvx.compiler.series import each_array, each_data, equal_columns, rows_in, vector_in
 from flexcvx.compiler.sizes import largest
 from flexcvx.engines import Future, Solutions
 from flexcvx.results import Decisions
@@ -99,47 +103,66 @@ class Scaled(Stages):
         return self.full_price[place].stage_cost(self.cleaned(place, columns), features)
 
 
+class _Place(NamedTuple):
+    program: Program
+    full_price: Program
+    column_units: Floats
+    coupling_factors: Floats
+
+
 def scaled(problem: Problem, scales: Scales) -> Scaled:
-    cost, programs, full_price, units, factors = 2.0**scales.cost, [], [], [], []
-    for program, readout, features, form in zip(
-        problem.programs, problem.readouts, problem.features, problem.sizes.forms, strict=True
-    ):
-        unit = np.exp2(scales.keys[readout.keys.columns])
-        rows, factor = _scaled_rows(program, form, features, unit)
-        program = dataclasses.replace(
-            program,
-            cost=program.cost.times(unit / cost),
-            offset=program.offset.times(1 / cost),
-            lower=program.lower.times(1 / unit),
-            upper=program.upper.times(1 / unit),
-            rows=rows,
-        )
-        full_price.append(program)
-        if (dear := can_cap(program) & (program.cost.base > 2.0**DEAREST)).any():
-            prices = np.where(dear, 2.0**DEAREST, program.cost.base)
-            lowered = Affine(prices, program.cost.index, program.cost.slope)
-            program = dataclasses.replace(program, cost=lowered)
-        programs.append(program)
-        units.append(unit)
-        factors.append(factor[program.couplings])
+    places = dict(
+        item for alike in problem.alike for item in _scaled_places(problem, alike, scales)
+    )
+    programs, full_price, units, factors = zip(
+        *map(places.__getitem__, sorted(places)), strict=True
+    )
     return Scaled(
-        programs=tuple(programs),
+        programs=programs,
         graph=problem.graph,
         initial=problem.initial / units[0][: len(problem.initial)],
         prelude=problem.prelude,
         original=problem,
         scales=scales,
-        full_price=tuple(full_price),
-        column_units=tuple(units),
-        coupling_factors=tuple(factors),
+        full_price=full_price,
+        column_units=units,
+        coupling_factors=factors,
     )
 
 
-def _scaled_rows(
-    program: Program, form: Unrotated, features: Floats, unit: Floats
-) -> tuple[Rows, Floats]:
-    """The rows with terms near 1, and their factors. Each cone is mapped onto itself."""
-    rows, size = form.rows, np.zeros(len(form.rows))
+def _scaled_places(problem: Problem, alike: Alike, scales: Scales) -> Iterator[tuple[int, _Place]]:
+    cost, units, series = 2.0**scales.cost, np.exp2(scales.keys[alike.keys.columns]), alike.program
+    unit = units[:, None]
+    factor = _row_factors(alike, unit)
+    for chosen, rows in _scaled_rows(alike.form, factor, unit):
+        own = dataclasses.replace(
+            series,
+            cost=vector_in(series.cost, chosen).times(unit / cost),
+            offset=vector_in(series.offset, chosen).times(1 / cost),
+            lower=vector_in(series.lower, chosen).times(1 / unit),
+            upper=vector_in(series.upper, chosen).times(1 / unit),
+            rows=rows,
+        )
+        dear = can_cap(own) & (own.cost.base > 2.0**DEAREST)
+        for place, data, factors, capped, prices in zip(
+            alike.places[chosen].tolist(),
+            each_data(own),
+            each_array(factor[np.ix_(series.couplings, chosen)]),
+            dear.any(axis=0),
+            each_array(np.where(dear, 2.0**DEAREST, own.cost.base)),
+            strict=True,
+        ):
+            program = full_price = dataclasses.replace(problem.programs[place], **data)
+            if capped:
+                lowered = Affine(prices, program.cost.index, program.cost.slope)
+                program = dataclasses.replace(program, cost=lowered)
+            yield place, _Place(program, full_price, units, factors)
+
+
+def _row_factors(alike: Alike, unit: Floats) -> Floats:
+    """For each row and place, the factor that brings its terms near 1."""
+    _, program, _, features, form = alike
+    rows, size = form.rows, np.zeros(form.rows.constant.base.shape)
     terms = largest(rows.coefficient, features) * unit[rows.column]
     np.maximum.at(size, form.leaders[rows.row], terms)
     constant = largest(rows.constant, features)
@@ -147,14 +170,21 @@ def _scaled_rows(
     constant[program.equalities : program.linear_rows] /= 1e4  # a generous limit dwarfs the rest
     np.maximum.at(size, form.leaders, constant)
     factor = np.exp2(-np.round(np.log2(np.where(size > 0, size, 1))))
-    x, y, z = form.means.T
-    factor[z] = factor[x] ** form.alpha * factor[y] ** (1 - form.alpha)
-    x, y, z = form.exponentials.T
+    (x, y, z), alpha = form.means.T, form.alpha[:, None]
+    factor[z] = factor[x] ** alpha * factor[y] ** (1 - alpha)
+    x, y, _ = form.exponentials.T
     factor[x] = factor[y]
-    factor = factor[form.leaders]
-    rows = rows.rescaled(factor, unit)
-    if x.size or form.rotated.size:
-        # y exp(x / y) <= z holds for a multiple of z if x grows by y times its logarithm.
-        shift = sp.csr_array((np.log(factor[z] / factor[y]), (x, y)), shape=(len(rows),) * 2)
-        rows = rows.combined(rotation(len(rows), form.rotated, 1.0) + shift)
-    return rows, factor
+    return factor[form.leaders]
+
+
+def _scaled_rows(form: Unrotated, factor: Floats, unit: Floats) -> Iterator[tuple[Ints, Rows]]:
+    """Some of the places at a time, and their rows. Each cone is mapped onto itself."""
+    whole, (x, y, z) = form.rows.rescaled(factor, unit), form.exponentials.T
+    # y exp(x / y) <= z holds for a multiple of z if x grows by y times its logarithm.
+    shifts = np.log(factor[z] / factor[y])
+    for chosen in equal_columns(shifts):
+        rows = rows_in(whole, chosen)
+        if x.size or form.rotated.size:
+            shift = sp.csr_array((shifts[:, chosen[0]], (x, y)), shape=(len(rows),) * 2)
+            rows = rows.combined(rotation(len(rows), form.rotated, 1.0) + shift)
+        yield chosen, rows

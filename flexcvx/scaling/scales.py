@@ -78,12 +78,11 @@ def _priced(
     sizes, keys = problem.sizes, np.round(keys)
     exponents, arguments = np.zeros(len(keys)), np.zeros(len(keys), np.intp)
     cappable = np.ones(len(keys), bool)
-    for program, readout, features in zip(
-        problem.programs, problem.readouts, problem.features, strict=True
-    ):
-        key, (argument, value, exponent) = readout.keys.columns, program.penalties
+    for _, program, own, features, _ in problem.alike:
+        key, (argument, value, exponent) = own.columns, program.penalties
         arguments[key[value]], exponents[key[value]] = key[argument], exponent
-        cappable[key[~can_cap(program) & (largest(program.cost, features) > 0)]] = False
+        firm = ~can_cap(program) & (largest(program.cost, features) > 0)
+        cappable[key[firm.any(axis=1)]] = False
     curved = np.flatnonzero(exponents)
     keys[curved] = keys[arguments[curved]] * exponents[curved]
     costs = np.where(sizes.limit > -np.inf, keys + sizes.price, -np.inf)

@@ -1,6 +1,7 @@
 """The random processes that a user declares."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
 from functools import singledispatch
 from typing import Any
 
@@ -117,13 +118,18 @@ def _independent(process: Independent, stages: int) -> Graph:
     given = None
     if process.probability is not None:
         given = _each_stage("uncertainty.probability", process.probability, stages)
+    known: dict[Hashable, Layer] = {}  # stages with the same chances share all but their values
     for stage, values in enumerate(_tables(process.values, stages)):
         size = len(values)
-        chance = np.full(size, 1 / size) if given is None else given[stage]
-        chance = _chances("uncertainty.probability", chance, size, stage)
-        context = np.zeros(size, dtype=np.intp)
-        layers.append(Layer(values, sp.csr_array(chance[None]), context, np.arange(size)))
-    return Graph.pruned(process.names, layers)
+        key = size, None if given is None else given[stage].tobytes()
+        if key not in known:
+            chance = np.full(size, 1 / size) if given is None else given[stage]
+            chance = _chances("uncertainty.probability", chance, size, stage)
+            reached, transition = _possible(chance[None])
+            known[key] = Layer(values, transition, np.zeros(len(reached), np.intp), reached)
+        like = known[key]
+        layers.append(Layer(values[like.label], like.transition, like.context, like.label))
+    return Graph(process.names, tuple(layers))
 
 
 @graph_of.register
@@ -137,23 +143,46 @@ def _markov(process: Markov, stages: int) -> Graph:
             f"one matrix, or {stages - 1}: one for each step from a stage to the next"
         )
     layers: list[Layer] = []
-    for stage, values in enumerate(_tables(process.values, stages)):
-        size = len(values)
-        if stage == 0:
-            rows = [_chances("uncertainty.initial", process.initial, size, stage)]
-        elif len(matrices[stage - 1]) != len(layers[-1].values):
+    tables, alive = _tables(process.values, stages), np.zeros(1, np.intp)
+    known: dict[Hashable, Layer] = {}  # steps with the same chances share all but their values
+    for stage, values in enumerate(tables):
+        size, matrix = len(values), matrices[stage - 1] if stage else process.initial
+        if stage and len(matrix) != len(tables[stage - 1]):
             raise InputError(
-                f"uncertainty.transition: has {len(matrices[stage - 1])} rows, but stage "
-                f"{stage - 1} has {len(layers[-1].values)} states; give one row per state"
+                f"uncertainty.transition: has {len(matrix)} rows, but stage "
+                f"{stage - 1} has {len(tables[stage - 1])} states; give one row per state"
             )
-        else:
-            rows = [
-                _chances(f"uncertainty.transition[{state}]", row, size, stage)
-                for state, row in enumerate(matrices[stage - 1])
-            ]
-        states = np.arange(size)
-        layers.append(Layer(values, sp.csr_array(np.array(rows)), states, states))
-    return Graph.pruned(process.names, layers)
+        key = size, matrix.shape, matrix.tobytes(), alive.tobytes()
+        if key not in known:
+            if stage:
+                rows = _transition(matrix, size, stage)
+            else:
+                rows = _chances("uncertainty.initial", matrix, size, stage)[None]
+            reached, transition = _possible(rows[alive])
+            known[key] = Layer(values, transition, np.arange(len(reached)), reached)
+        like = known[key]
+        alive = like.label
+        layers.append(Layer(values[alive], like.transition, like.context, alive))
+    return Graph(process.names, tuple(layers))
+
+
+def _transition(matrix: Floats, size: int, stage: int) -> Floats:
+    """`matrix` with rows that sum to exactly 1."""
+    matrix = np.ascontiguousarray(matrix)
+    sums = matrix.sum(axis=1)
+    wrong = (abs(sums - 1) > checks.PROBABILITY_TOLERANCE) | (matrix < 0).any(axis=1)
+    for state in np.flatnonzero(wrong | (matrix.shape[1] != size)):
+        _chances(f"uncertainty.transition[{state}]", matrix[state], size, stage)  # raises
+    return matrix / sums[:, None]
+
+
+def _possible(chances: Floats) -> tuple[checks.Ints, sp.csr_array]:
+    """The outcomes that can happen, and their chances after each context."""
+    reached = np.flatnonzero(chances.any(axis=0))
+    row, column = np.nonzero(chances[:, reached])
+    starts = np.searchsorted(row, np.arange(len(chances) + 1))
+    cells = chances[row, reached[column]], column.astype(np.int32), starts.astype(np.int32)
+    return reached, sp.csr_array(cells, shape=(len(chances), len(reached)))
 
 
 @graph_of.register
@@ -246,6 +275,9 @@ def _staged(field: str, value: Any, *, depth: int) -> Staged:
     if nesting == depth:
         return checks.floats(field, value)
     if nesting == depth + 1:
+        with suppress(InputError):  # stages of unequal size, or a fault to be named below
+            if (table := checks.floats(field, value)).ndim == nesting:
+                return list(table)
         parts = [checks.floats(f"{field}[{index}]", part) for index, part in enumerate(value)]
         if all(part.ndim == depth and part.size for part in parts):
             return parts
@@ -273,6 +305,8 @@ def _each_stage(field: str, value: Staged, stages: int) -> list[Floats]:
 def _tables(values: Mapping[str, Staged], stages: int) -> list[Floats]:
     names = sorted(values)
     columns = [_each_stage(f"uncertainty.values.{name}", values[name], stages) for name in names]
+    if not any(isinstance(value, list) for value in values.values()) and stages > 1:
+        return _tables(values, 1) * stages
     for stage in range(stages):
         for name, column in zip(names, columns, strict=True):
             if len(column[stage]) != len(columns[0][stage]):
@@ -280,7 +314,7 @@ def _tables(values: Mapping[str, Staged], stages: int) -> list[Floats]:
                     f"uncertainty.values.{name}: has {len(column[stage])} outcomes in stage "
                     f"{stage}, but {names[0]} has {len(columns[0][stage])}; give each as many"
                 )
-    return [np.column_stack([column[stage] for column in columns]) for stage in range(stages)]
+    return [np.array(own).T for own in zip(*columns, strict=True)]
 
 
 def _chances(field: str, value: Floats, size: int, stage: int) -> Floats:

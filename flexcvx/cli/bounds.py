@@ -6,7 +6,7 @@ from flexcvx.cli.output import number
 
 
 class Bounds(NamedTuple):
-    """SDDP's own bound on the cost, and the bound from the other side, which has a kind."""
+    """Training's own bound on the cost, and the bound from the other side, which has a kind."""
 
     lower: float
     upper: float | None

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 EXACT_NODES = 10_000
 _ONLY = {
     "exact": ("max_nodes", "solver"),
-    "sddp": ("upper_bound", "save", "resume", "checkpoint_every", "paths", "workers", "scheduler"),
+    "train": ("upper_bound", "save", "resume", "checkpoint_every", "paths", "workers", "scheduler"),
 }
 _LIMITS = ("gap", "time_limit", "iterations")
 _TRAINING = (*_LIMITS, "seed")  # scripts pass these to either method
@@ -46,7 +46,9 @@ Report = tuple[dict[str, Any], dict[str, str]]  # for a program, and for a reade
 @click.command(cls=options.Command)
 @options.case
 @click.option(
-    "--method", type=click.Choice(list(_ONLY)), help="By default the tree's size decides."
+    "--method",
+    type=click.Choice(["exact", "sddp", "prices"]),
+    help="By default the tree's size and the number of members decide.",
 )
 @click.option("--risk", type=options.Spec(), help="In place of the case's, as in l2:radius=0.2.")
 @options.out
@@ -57,9 +59,12 @@ Report = tuple[dict[str, Any], dict[str, str]]  # for a program, and for a reade
 @options.stopping
 @options.seed
 @click.option(
-    "--upper-bound", type=click.Choice(BOUND_KINDS), default="auto", help="SDDP: the kind of bound."
+    "--upper-bound",
+    type=click.Choice(BOUND_KINDS),
+    default="auto",
+    help="Training: the kind of bound.",
 )
-@click.option("--save", type=options.PATH, metavar="POLICY", help="SDDP: keep the policy here.")
+@click.option("--save", type=options.PATH, metavar="POLICY", help="Training: keep the policy here.")
 @click.option(
     "--checkpoint-every",
     type=options.Finite(min=0),
@@ -68,22 +73,25 @@ Report = tuple[dict[str, Any], dict[str, str]]  # for a program, and for a reade
     metavar="SECONDS",
     help="How often --save is written during training.",
 )
-@click.option("--resume", type=options.PATH, metavar="POLICY", help="SDDP: train this one further.")
+@click.option(
+    "--resume", type=options.PATH, metavar="POLICY", help="Training: train this one further."
+)
 @click.option(
     "--paths",
     type=options.COUNT,
     default=200,
     show_default=True,
     metavar="N",
-    help="SDDP: the paths to simulate for --out.",
+    help="Training: the paths to simulate for --out.",
 )
 @options.workers
 @options.scheduler
 def solve(path: Path, method: str | None, as_json: bool, **flags: Any) -> None:
-    """Solve a case exactly, or train a policy for it by SDDP.
+    """Solve a case exactly, or train a policy for it.
 
     CASE is a TOML case file, or a StochOptFormat file (.sof.json or .sof.json.gz).
     """
+    flags["method"] = method or "auto"
     method = _method_for_flags(method)
     options.require("save", by=["checkpoint_every"])
     options.require("out", by=["keep", "paths"])
@@ -95,32 +103,33 @@ def solve(path: Path, method: str | None, as_json: bool, **flags: Any) -> None:
         if method == "exact" and (idle := options.given(_TRAINING)):
             note(f"note: {', '.join(idle)}: no effect on the exact method")
         with options.as_flags(*_ONLY[method], *_TRAINING, "keep", "risk"):
-            answer, facts = (_exact if method == "exact" else _sddp)(subject, display, flags)
+            answer, facts = (_exact if method == "exact" else _trained)(subject, display, flags)
     if as_json:
-        say_json({"method": method, "sense": subject.sense, **answer})
+        say_json({"method": "exact", "sense": subject.sense} | answer)
         return
     written = {name: str(flags[key]) for name, key in _WRITTEN.items() if flags[key]}
     say_facts(str(path), {**facts, "seconds": f"{answer['seconds']:.2f}", **written})
 
 
 def _method_for_flags(method: str | None) -> str | None:
-    """The method that the flags call for, if they call for one."""
+    """What the flags call for, if anything: "exact" or "train"."""
     flags = {name: options.given(names) for name, names in _ONLY.items()}
-    reason = f"--method {method}"
+    reason, method = f"--method {method}", "train" if method in ("sddp", "prices") else method
     for name, own in flags.items():
         if own and method not in (None, name):
             raise InputError(
-                f"{own[0]}: is for --method {name}, and cannot be used with {reason}; leave one out"
+                f"{own[0]}: is for --method {name.replace('train', 'sddp or prices')}, and cannot "
+                f"be used with {reason}; leave one out"
             )
         if own:
             method, reason = name, own[0] if method is None else reason
-    return method or ("sddp" if options.given(_LIMITS) else None)
+    return method or ("train" if options.given(_LIMITS) else None)
 
 
 def _method_for_size(model: Model) -> str:
     from flexcvx.model import compiled
 
-    return "exact" if model.tree_size <= min(EXACT_NODES, compiled(model).most_nodes) else "sddp"
+    return "exact" if model.tree_size <= min(EXACT_NODES, compiled(model).most_nodes) else "train"
 
 
 def _check_save(save: Path, case: Path, out: Path | None) -> None:
@@ -171,7 +180,7 @@ def _exact(subject: Subject, display: Display, flags: dict[str, Any]) -> Report:
     return answer, facts
 
 
-def _sddp(subject: Subject, display: Display, flags: dict[str, Any]) -> Report:
+def _trained(subject: Subject, display: Display, flags: dict[str, Any]) -> Report:
     subject.check_keep(flags["keep"])
     history: dict[int, list[float]] = {}
 
@@ -206,12 +215,14 @@ def _shown_on_failure(subject: Subject, facts: dict[str, str]) -> Iterator[None]
 
 def _training_report(policy: Policy, subject: Subject) -> Report:
     from flexcvx.model import compiled
+    from flexcvx.model.advice import METHOD_NAMES
 
     bounds, risk = (
         _bounds(policy, subject),
         compiled(subject.model).describe(policy.risk),
     )
     answer = {
+        "method": policy.method,
         "status": policy.status,
         "risk": risk,
         **bounds.as_json(),
@@ -220,7 +231,7 @@ def _training_report(policy: Policy, subject: Subject) -> Report:
     }
     status = _STATUSES.get(policy.status, policy.status)
     facts = {
-        "method": "SDDP",
+        "method": METHOD_NAMES[policy.method],
         "risk": risk,
         "status": status,
         "iterations": f"{policy.iterations:,}",
@@ -232,11 +243,19 @@ def _training_report(policy: Policy, subject: Subject) -> Report:
 def _train(subject: Subject, flags: dict[str, Any], **training: Any) -> Policy:
     model, risk = subject.model, flags["risk"]
     earlier = flags["resume"] and fx.Policy.load(flags["resume"], model, risk=risk)
+    if earlier and flags["method"] not in ("auto", earlier.method):
+        raise InputError(
+            f"--method: the policy to resume was trained by {earlier.method}; leave it out"
+        )
     names = ("gap", "iterations", "seed", "upper_bound", "checkpoint_every")
     training |= {name: flags[name] for name in names} | {"checkpoint": flags["save"]}
     if flags["time_limit"] is not None:  # with no time left, training still makes one iteration
         training["time_limit"] = max(flags["time_limit"] - subject.seconds, 1e-9)
-    return earlier.train(**training) if earlier else model.train(risk, **training)
+    return (
+        earlier.train(**training)
+        if earlier
+        else model.train(risk, method=flags["method"], **training)
+    )
 
 
 def _bounds(state: Policy | Progress, subject: Subject) -> Bounds:

@@ -19,7 +19,10 @@ def step(
 ) -> Decisions:
     """One decision, in the user's units. It is tried out to the end, so it leads to no dead end."""
     state = futures.problem.state_for_solver(stage, state)
-    outcomes = _continuations(futures.problem.graph, stage, outcome)
+    if futures.avoids_dead_ends:
+        outcomes = np.full((1, stage + 1), outcome)
+    else:
+        outcomes = _continuations(futures.problem.graph, stage, outcome)
     seen: list[Floats | None] = [None] * outcomes.shape[1]
     seen[stage] = None if values is None else np.tile(values, (len(outcomes), 1))
     decided: list[Solutions] = []

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from flexcvx.risk import RiskMeasure
 from flexcvx.scaling import Scaled
 from flexcvx.uncertainty.graph import Expansion, describe_values
 
-Tick = Callable[[int], None]  # told of each batch of solves, and may raise to stop the work
+Tick = Callable[[float], None]  # told of each batch of solves, and may raise to stop the work
 
 
 def distinct(states: Floats, labels: Ints) -> tuple[Ints, Ints]:
@@ -99,6 +99,7 @@ class FutureCosts(Protocol):
 
     problem: Scaled
     risks: Sequence[RiskMeasure]
+    knows_luck: ClassVar[bool]
 
     @classmethod
     def untrained(cls, problem: Scaled, risks: Sequence[RiskMeasure]) -> Self: ...
@@ -106,6 +107,18 @@ class FutureCosts(Protocol):
     @property
     def paths_at_once(self) -> int:
         """How many paths one rule should follow together."""
+
+    @property
+    def avoids_dead_ends(self) -> bool:
+        """Whether every dead end is known, so that a decision need not be tried out."""
+
+    def luck(self, place: int, contexts: Ints, outcomes: Ints) -> Floats:
+        """How much more than usual each outcome makes the future cost, if `knows_luck`."""
+
+    def bids(
+        self, place: int, state: Floats, outcome: int, values: Floats, prices: Floats
+    ) -> tuple[Ints, Floats] | None:
+        """A column of each member, and its injection at each row of prices, if members can bid."""
 
     def rule(self, tick: Tick = ..., *, learning: bool = False) -> Rule:
         """Fresh solvers. Only if `learning` do the dead ends that they meet stay known."""

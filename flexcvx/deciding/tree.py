@@ -72,7 +72,7 @@ class Walk:
     def solution(self) -> TreeSolution:
         """The decisions at every node, in the user's units."""
         problem, decisions, merged = self._problem, [], np.zeros(1, np.intp)
-        levels, leaving = problem.graph.tree(), problem.initial[None]
+        levels, leaving = problem.original.graph.tree(), problem.initial[None]
         for place, (level, step) in enumerate(zip(levels, self.steps, strict=True)):
             rank = np.arange(len(level.parent)) - np.searchsorted(level.parent, level.parent)
             child = np.searchsorted(step.level.parent, merged[level.parent]) + rank

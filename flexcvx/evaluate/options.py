@@ -14,7 +14,7 @@ from flexcvx.fit.steps import HOUR, time_step
 from flexcvx.model import Model, compiled
 from flexcvx.model.observations import observed_paths
 
-_TRAINING = ("gap", "time_limit", "iterations", "seed", "upper_bound")
+_TRAINING = ("method", "gap", "time_limit", "iterations", "seed", "upper_bound")
 
 
 def training_options(train: Mapping[str, Any] | None, **defaults: Any) -> dict[str, Any]:

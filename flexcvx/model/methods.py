@@ -5,10 +5,11 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import count
 
-from flexcvx import exact
+from flexcvx import checks, exact
 from flexcvx.certificate import TOLERANCE
 from flexcvx.deciding.rule import FutureCosts
 from flexcvx.parallel import one_thread
+from flexcvx.prices.choice import suits_prices
 from flexcvx.results import TreeSolution, nested_values
 from flexcvx.risk import RiskMeasure
 from flexcvx.scaling import Rejected, Scaled, certify, until_certified
@@ -21,8 +22,19 @@ from flexcvx.training.loop import Trainer
 from flexcvx.training.options import Options
 from flexcvx.training.record import Progress, Record
 
+
+def _price_decomposition() -> tuple[type[FutureCosts], Callable[..., Method]]:
+    from flexcvx.prices.futures import MemberCosts  # its compiled code is slow to load
+    from flexcvx.prices.method import PriceSearch
+
+    return MemberCosts, PriceSearch
+
+
 # By name: the future costs that a training method makes, and the method.
-METHODS: dict[str, tuple[type[FutureCosts], Callable[..., Method]]] = {"sddp": (JointCuts, Sddp)}
+METHODS: dict[str, Callable[[], tuple[type[FutureCosts], Callable[..., Method]]]] = {
+    "sddp": lambda: (JointCuts, Sddp),
+    "prices": _price_decomposition,
+}
 _CONIC_ATTEMPTS = 3  # then decomposition, whose simplex method is the more exact
 
 
@@ -66,13 +78,22 @@ class Learnt:
     record: Record = field(default_factory=Record)
 
     @classmethod
-    def nothing(cls, method: str, problem: Scaled, risks: Sequence[RiskMeasure]) -> "Learnt":
-        return cls(method, METHODS[method][0].untrained(problem, risks))
+    def nothing(
+        cls, method: str, problem: Scaled, risks: Sequence[RiskMeasure], options: Options
+    ) -> "Learnt":
+        if method == "auto":
+            by_prices = options.upper_bound != "deterministic" and suits_prices(
+                problem, options.gap
+            )
+            method = "prices" if by_prices else "sddp"
+        if not isinstance(method, str) or method not in METHODS:
+            raise checks.unknown("method", "training method", method, ["auto", *METHODS])
+        return cls(method, METHODS[method]()[0].untrained(problem, risks))
 
-    def train(self, options: Options, save: Callable[[], None]) -> None:
+    def train(self, options: Options, deadline: Deadline, save: Callable[[], None]) -> None:
         """Learn more. If the certificate calls for another scaling, learning starts afresh."""
-        deadline, saved_at = Deadline(options.time_limit), 0.0
-        kinds, before = METHODS[self.method], (self.futures, self.record)
+        saved_at = 0.0
+        kinds, before = METHODS[self.method](), (self.futures, self.record)
 
         def report(progress: Progress) -> None:
             nonlocal saved_at

@@ -11,12 +11,13 @@ from flexcvx import exact
 from flexcvx.files import PathLike
 from flexcvx.model.compiled import CompiledPortfolio
 from flexcvx.model.display import as_html, as_text
-from flexcvx.model.methods import Learnt, solve_exactly
+from flexcvx.model.methods import solve_exactly
 from flexcvx.model.observations import named_state
-from flexcvx.model.policy import Policy
+from flexcvx.model.policy import Policy, trained
 from flexcvx.model.portfolio import Risk
 from flexcvx.parallel import Workers
 from flexcvx.results import tree_dataset
+from flexcvx.training.options import Options
 from flexcvx.training.record import Progress
 
 
@@ -78,6 +79,7 @@ class Model(CompiledPortfolio):
         self,
         risk: Risk | None = None,
         *,
+        method: str = "auto",
         gap: float | None = None,
         time_limit: float | None = None,
         iterations: int | None = None,
@@ -88,7 +90,10 @@ class Model(CompiledPortfolio):
         checkpoint_every: float = 30.0,
         progress: Callable[[Progress], None] | None = None,
     ) -> "Policy[Model]":
-        """Train a policy by SDDP, until the relative `gap` closes, it stalls, or a limit is met.
+        """Train a policy, until the relative `gap` closes, it stalls, or a limit is met.
+
+        `method` is "sddp", "prices" (price decomposition, for many members that only the balance
+        ties together), or "auto" to choose by the model.
 
         Without a `gap` it aims for 0.1%, or 1% on large stages, but where a proof is dear it stops
         once the lower bound stalls, and reports the gap that a few estimates give.
@@ -98,8 +103,7 @@ class Model(CompiledPortfolio):
         `checkpoint` every so many seconds and at the end. `progress` is called after each
         iteration. Ctrl-C stops training and returns the policy so far.
         """
-        learnt = Learnt.nothing("sddp", self._compiled.scaled, self._compiled.risks(risk))
-        return Policy(self, learnt).train(
+        options = Options(
             gap=gap,
             time_limit=time_limit,
             iterations=iterations,
@@ -110,6 +114,7 @@ class Model(CompiledPortfolio):
             checkpoint_every=checkpoint_every,
             progress=progress,
         )
+        return trained(self, method, risk, options)
 
     def _facts(self) -> dict[str, str]:
         own, since = self._compiled, "" if self.times is None else f" from {self.times[0]}"

@@ -16,6 +16,7 @@ from flexcvx.errors import InputError
 from flexcvx.profiles import Horizon, tabulate
 
 OUTCOME = "outcome"  # in a state: which outcome of a chain or a tree came last
+MEMORY = "memory"  # and what a policy trained by prices remembers of those before
 
 
 def observed_paths(paths: Any, horizon: Horizon) -> tuple[Floats, dict[str, Any]]:
@@ -70,7 +71,7 @@ def state_vector(
 ) -> tuple[Floats, Ints | None]:
     """A named state as the vector that enters a stage, and its context if that is known."""
     slots = problem.readouts[stage].slots
-    given = _by_name("state", state, tuple(slot.name for slot in slots), "state", OUTCOME)
+    given = _by_name("state", state, tuple(slot.name for slot in slots), "state", OUTCOME, MEMORY)
     parts = [state_value(f"state.{slot.name}", given[slot.name], slot.labels) for slot in slots]
     vector = np.concatenate([np.zeros(0), *parts])
     before = problem.graph.layers[stage - 1]

@@ -8,6 +8,7 @@ from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from flexcvx import checks, notices
 from flexcvx.certificate import objection
@@ -17,6 +18,8 @@ from flexcvx.deciding.tree import Walk
 from flexcvx.errors import InputError
 from flexcvx.files import PathLike, check_writable
 from flexcvx.model import observations, policy_file
+from flexcvx.model.advice import METHOD_NAMES, advice
+from flexcvx.model.bids import bids_dataset
 from flexcvx.model.compiled import CompiledPortfolio, compiled
 from flexcvx.model.display import as_html, as_text
 from flexcvx.model.methods import Learnt
@@ -25,6 +28,7 @@ from flexcvx.parallel import Workers, one_thread
 from flexcvx.results import tree_dataset
 from flexcvx.results.cautions import notes_on
 from flexcvx.risk import RiskMeasure
+from flexcvx.training.deadline import Deadline
 from flexcvx.training.options import Options
 from flexcvx.training.record import Progress
 
@@ -60,6 +64,11 @@ class Policy(Generic[Model]):
         """The measure that it was trained under, or one for each stage."""
         risks = tuple(self._compiled.problem.prelude.dropped(self._learnt.futures.risks))
         return risks[0] if all(risk == risks[0] for risk in risks) else risks
+
+    @property
+    def method(self) -> str:
+        """How it was trained: "sddp" or "prices"."""
+        return self._learnt.method
 
     @property
     def status(self) -> str:
@@ -132,7 +141,7 @@ class Policy(Generic[Model]):
             checkpoint_every=checkpoint_every,
             progress=progress,
         )
-        self._learnt.train(options, lambda: None if checkpoint is None else self.save(checkpoint))
+        _train(self, self._learnt, options, Deadline(options.time_limit))
         return self
 
     def simulate(
@@ -219,9 +228,38 @@ class Policy(Generic[Model]):
         dispatch = {name: row[0] if row.ndim > 1 else float(row[0]) for name, row in read.items()}
         onward = decided.columns[0, problem.programs[place].outgoing]
         after = observations.named_state(problem, place + 1, onward)
-        if graph.layers[place].contexts > 1 and stage + 1 < self._model.stages:
-            after[observations.OUTCOME] = int(graph.layers[place].label[outcome])
+        if stage + 1 < self._model.stages:
+            if problem.graph.layers[place].contexts > 1:
+                after[observations.OUTCOME] = int(graph.layers[place].label[outcome])
+            if (memory := graph.memory(place, outcome)) is not None:
+                after[observations.MEMORY] = memory
         return Decision(dispatch, dispatch.get("price"), after)
+
+    def bids(
+        self,
+        stage: int,
+        state: Mapping[str, Any] | None = None,
+        observed: Mapping[str, float] | None = None,
+        *,
+        prices: ArrayLike,
+    ) -> xr.Dataset:
+        """The power that each member with a state would inject in `stage` at each of `prices`.
+
+        The other arguments are those of `decide`. The policy must be trained by prices.
+        """
+        futures, (place, vector, context) = self._learnt.futures, self._entering(stage, state)
+        problem, offered = futures.problem, np.atleast_1d(checks.floats("prices", prices))
+        if offered.ndim > 1 or not offered.size:
+            raise InputError("prices: give a list of prices, per unit of energy")
+        values = observations.observation(observed, problem.graph.names)
+        outcome = int(problem.graph.nearest(place, values[None], context)[0])
+        per_dual = problem.prices_for_user(place, np.ones(1)) / self._model.step_hours
+        state_vector = problem.state_for_solver(place, vector)
+        with one_thread():
+            found = futures.bids(place, state_vector, outcome, values, offered[:, None] / per_dual)
+        if found is None or not per_dual.size:
+            raise InputError("bids: need a model with a balance, trained with method='prices'")
+        return bids_dataset(problem.original, place, offered, *found)
 
     def value(self, stage: int, state: Mapping[str, Any] | None = None) -> float:
         """A lower bound on the cost from `stage` on, before its outcome is seen.
@@ -257,7 +295,9 @@ class Policy(Generic[Model]):
         )
         if state is None:
             state = {} if stage else self.initial_state
-        return place, *observations.state_vector(problem, place, state)
+        vector, context = observations.state_vector(problem, place, state)
+        graph = self._learnt.futures.problem.graph
+        return place, vector, graph.context(place, context, state.get(observations.MEMORY))
 
     def _facts(self) -> dict[str, str]:
         upper = (
@@ -265,19 +305,39 @@ class Policy(Generic[Model]):
             if self.upper_bound is None
             else f"{self.upper_bound:.7g} ({self.upper_bound_kind})"
         )
-        return {
+        facts = {
+            "method": METHOD_NAMES[self.method],
             "risk": self._compiled.describe(self.risk),
             "status": f"{self.status} after {self.iterations} iterations",
             "lower bound": f"{self.lower_bound:.7g}",
             "upper bound": upper,
             "gap": "unknown" if self.gap is None else f"{self.gap:.3%}",
         }
+        return facts | ({"note": note} if (note := advice_on(self)) else {})
 
     def __repr__(self) -> str:
         return as_text("Policy", self._facts())
 
     def _repr_html_(self) -> str:
         return as_html("Policy", self._facts())
+
+
+def trained(model: Model, method: str, risk: Risk | None, options: Options) -> Policy[Model]:
+    deadline, own = Deadline(options.time_limit), compiled(model)
+    learnt = Learnt.nothing(method, own.scaled, own.risks(risk), options)
+    _train(policy := Policy(model, learnt), learnt, options, deadline)
+    return policy
+
+
+def _train(policy: Policy, learnt: Learnt, options: Options, deadline: Deadline) -> None:
+    path = options.checkpoint
+    learnt.train(options, deadline, lambda: None if path is None else policy.save(path))
+    if learnt.record.status in ("stalled", "time_limit") and (note := advice_on(policy)):
+        notices.warn(note)
+
+
+def advice_on(policy: Policy) -> str | None:
+    return advice(policy._learnt.method, policy._learnt.record)
 
 
 def future_costs(policy: Policy) -> FutureCosts:

@@ -111,7 +111,7 @@ def _learnt(
         str(header["status"]),
         header["interval"] and tuple(header["interval"]),
     )
-    return Learnt(method, METHODS[method][0].restored(problem, risks, header, table), record)
+    return Learnt(method, METHODS[method]()[0].restored(problem, risks, header, table), record)
 
 
 def _risk_values(model: Compiled, risks: Sequence[RiskMeasure]) -> list[float]:

@@ -89,7 +89,7 @@ class Layout:
             dims, labels = ["path", "stage"], self.labels.get(name)
             if labels is not None:
                 dims.append(labels.name)
-                coords[labels.name] = _plain(labels)
+                coords[labels.name] = plain_labels(labels)
             variables[name] = (dims, array.swapaxes(0, 1))
         discount = problem.programs[-1].discount
         total = discount ** np.arange(horizon.stages) @ arrays["cost"]
@@ -113,7 +113,7 @@ class Layout:
         return xr.Dataset(variables, coords, attrs)
 
 
-def _plain(labels: pd.Index) -> np.ndarray:
+def plain_labels(labels: pd.Index) -> np.ndarray:
     """Labels that NetCDF can hold."""
     values = labels.to_numpy()
     return values if values.dtype.kind in "iufM" else np.array([str(v) for v in values], object)

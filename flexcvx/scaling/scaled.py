@@ -54,11 +54,14 @@ class Scaled(Stages):
     def future_for_user(self, place: int, future: Future) -> Future:
         return future.rescaled(1 / self._state_units(place), 1 / self.cost_unit)
 
+    def prices_for_user(self, place: int, duals: Floats) -> Floats:
+        return duals * self.cost_unit * self.coupling_factors[place]
+
     def for_user(self, place: int, found: Solutions | Decisions) -> Decisions:
         cost, columns = self.cost_unit, found.columns
         return Decisions(
             self.cleaned(place, columns) * self.column_units[place],
-            found.duals * cost * self.coupling_factors[place],
+            self.prices_for_user(place, found.duals),
             found.slopes * cost / self._state_units(place),
             found.value * cost,
         )

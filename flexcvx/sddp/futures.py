@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -39,6 +39,15 @@ class JointCuts:
     def rule(self, tick: Tick = lambda count: None, *, learning: bool = False) -> CutRule:
         pools = self.pools if learning else snapshot(self.pools)
         return DecidingRule(self.problem, self.risks, pools, self.deciding_density, tick)
+
+    avoids_dead_ends = False
+    knows_luck: ClassVar[bool] = False
+
+    def luck(self, place: int, contexts: Ints, outcomes: Ints) -> Floats:
+        return np.zeros(len(outcomes))
+
+    def bids(self, place: int, state: Floats, outcome: int, values: Floats, prices: Floats) -> None:
+        """A member's future is not apart from the others' here."""
 
     def value(self, place: int, state: Floats, context: Ints) -> float:
         return self.rule().value(place, state, context)

@@ -22,6 +22,8 @@ from flexcvx.training.tuning import TUNING
 
 
 class Sddp:
+    walk_patience = TUNING.walk_patience
+
     def __init__(
         self, futures: JointCuts, deadline: Deadline, options: Options, iterations: int
     ) -> None:

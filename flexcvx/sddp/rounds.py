@@ -29,7 +29,7 @@ class _Task(NamedTuple):
 class _Outcome(NamedTuple):
     news: list[list[News]]
     explorer: Explorer
-    solves: int
+    solves: float
 
 
 def _work(shared: tuple[Scaled, Sequence[RiskMeasure]], task: _Task) -> _Outcome:

@@ -40,6 +40,7 @@ class Method(Protocol):
     """One run of a training method. It improves `futures` in place, and works in scaled units."""
 
     is_batched: bool  # whether a solve is cheap
+    walk_patience: int  # how many walks of a tree may pass before `improve` shows
     stall_paths: float  # how long its lower bound may rest before it counts as stalled
 
     @property

@@ -22,7 +22,7 @@ class Deadline:
     def __init__(self, limit: float | None) -> None:
         self._started = time.perf_counter()
         self.limit = math.inf if limit is None else limit
-        self.solves, self._is_interrupted = 0, False
+        self.solves, self._is_interrupted = 0.0, False
         self._end: float | None = None
 
     @property
@@ -37,7 +37,7 @@ class Deadline:
     def seconds_per_solve(self) -> float:
         return self.seconds / max(1, self.solves)
 
-    def tick(self, solves: int) -> None:
+    def tick(self, solves: float) -> None:
         if self._end is not None and self._is_interrupted:
             raise Interrupted
         if self.seconds_left < 0:

@@ -103,7 +103,7 @@ class Trainer:
             except OutOfTime:
                 return "time_limit"
             if self._iteration == audit_at:
-                self._audit(final=False)
+                self._audit(final=stopping.has_stalled)
                 audit_at += TUNING.audit_growth * (1 + audit_at - self._first)
             self._report(self._note())
             is_last = self._iteration == self._final

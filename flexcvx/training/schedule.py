@@ -36,7 +36,7 @@ class BoundSchedule:
                 f"upper_bound: {nodes:.3g} nodes are too many for 'exact'; choose 'auto'"
             )
         if kind == "exact" or (kind == "auto" and nodes <= limit):
-            return TreeBound(method.futures, self._deadline.tick, method.improve)
+            return TreeBound(method, self._deadline.tick)
         return method.proof(kind) or (self._sampled(np.inf) if self._may_sample else None)
 
     def _sampled(self, seconds: float) -> Bound:
@@ -44,6 +44,8 @@ class BoundSchedule:
         layers = self._method.futures.problem.graph.layers
         usual = TUNING.sample_solves.of(self._method.is_batched) * len(layers)
         usual = max(usual, 24 * sum(layer.branching for layer in layers))
+        if self._method.futures.knows_luck:
+            usual = self._method.futures.paths_at_once * len(layers)
         solves = min(usual, seconds / self._seconds(1))
         return SampledBound(self._method.futures, self._deadline.tick, solves)
 

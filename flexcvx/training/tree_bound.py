@@ -1,22 +1,21 @@
 """The policy's exact nested value, from following it on every path of a small tree."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from flexcvx.deciding.rule import FutureCosts, Tick
+from flexcvx.deciding.rule import Tick
 from flexcvx.deciding.tree import Walk
-from flexcvx.training.bounds import Estimate
+from flexcvx.training.bounds import Estimate, Method
 
 
 class TreeBound:
     kind = "exact"
-    patience, rest, affordable = 40, 0.1, np.inf
+    rest, affordable = 0.1, np.inf
 
-    def __init__(self, futures: FutureCosts, tick: Tick, improve: Callable[[Walk], None]) -> None:
-        self._futures, self._tick, self._improve = futures, tick, improve
+    def __init__(self, method: Method, tick: Tick) -> None:
+        self._futures, self._tick, self._improve = method.futures, tick, method.improve
+        self.patience = method.walk_patience
         self._last: Walk | None = None
-        self.work = futures.problem.graph.tree_size
+        self.work = method.futures.problem.graph.tree_size
 
     def is_promising(self, solves: float, has_settled: bool, has_stalled: bool) -> bool:
         return has_settled or 4 * self.work <= solves

@@ -21,6 +21,7 @@ class Tuning(NamedTuple):
     stall_share: float = 0.1  # of the gap: a smaller rise is none
     floor_patience: int = 4  # a bound can rest on its floor this much longer before cuts reach it
     closing_in: float = 0.9  # a gap that shrinks less than this over several estimates is stuck
+    wide_gap: float = 0.05  # beyond this, a policy says how to narrow it
     # Upper bounds
     tree_nodes: ByEngine = ByEngine(100_000, 6_000)  # a second or so for a walk of the tree
     inner_states: int = 6  # an envelope's points grow exponentially with the states
@@ -35,7 +36,38 @@ class Tuning(NamedTuple):
     # The certificate
     audit_paths: int = 12
     audit_growth: int = 6  # bad scaling shows early, so audits come at ever longer intervals
+    # Choosing price decomposition
+    fleet_members: int = 10  # from here on, it gets nearer to the optimum than SDDP in a minute
+    member_states: int = 4  # a larger block's own cuts would converge too slowly
+    # Nodes times members that SDDP closes in a second or two; ten times as many, if it must.
+    small_fleet_tree: int = 3000
+    usual_price_gap: float = 0.01  # what prices reach on a small tree
+    # Price decomposition
+    sampled_members: int = 48  # whose response, corrected now and then, stands for all
+    largest_sample: int = 200  # the sample doubles when its errors hold the bound back
+    price_steps: int = 20  # between two proofs, which then take about a third of the time
+    first_rate: float = 0.3  # of the usual price, for an imbalance of the fleet's whole swing
+    least_rate: float = 0.01  # below this, prices that chatter would stop before they arrive
+    rate_growth: float = 1.1
+    rate_cut: float = 0.8
+    cooling: float = 0.4  # of the rates, each time the bound has settled with nothing left to add
+    momentum: float = 0.85
+    averaged_steps: int = 8  # about one swing of the prices
+    thorough_rounds: int = 8  # times the clearings of a step, since a schedule must fit its prices
+    planning_stiffness: float = 30  # too small a booking costs far more than too large a one
+    least_stress: float = 0.08  # the step of the probabilities towards the worst case
+    plan_rounds: ByEngine = ByEngine(4, 3)  # clearings in a step, by whether the market is simple
+    # The work in a stage on each rung, in nodes, and the fewest levels of memory there.
+    memory_ladder: tuple[tuple[int, int], ...] = ((130, 5), (400, 12), (1000, 25))
+    settled_prices: float = 0.004  # the bound's rise in an iteration, below which memory is added
+    table_entries: float = 3e8  # of the members' future costs: 1.2 GB
+    proof_points: float = 3e8  # on the grids of one proof: a few seconds
+    finest_grid: int = 8  # parts of a cell: finer ones add under 0.02% to the bound
+    points_per_clearing: int = 100  # grid points that take as long as clearing one member
+    others_every: int = 4  # steps between two answers of the blocks on the general route
+    others_passes: int = 3
     # SDDP
+    walk_patience: int = 40  # cuts can take many walks to close in on a degenerate optimum
     batch_solves: int = 800  # in each stage of an iteration: more repeat each other's cuts
     search_paths: int = 12  # the level method needs many iterations more than many paths
     steadied_states: int = 10  # from here on, early trial points stray to far corners

@@ -170,6 +170,14 @@ class Graph:
             )
         return found
 
+    def context(self, place: int, plain: Ints | None, memory: object) -> Ints | None:
+        """The context that enters a place, given the process's own and any `memory` beside it."""
+        return plain
+
+    def memory(self, place: int, outcome: int) -> int | None:
+        """What is remembered after an outcome, if the graph holds more than the process."""
+        return None
+
     def describe(self, stage: int, outcome: int) -> str:
         """An outcome in the user's terms."""
         layer = self.layers[stage]

@@ -136,8 +136,8 @@ def many_batteries():
 
 def test_many_states_get_a_statistical_bound_or_plainly_none():
     model = windy(many_batteries(), stages=9)
-    assert model.train(iterations=2).upper_bound_kind == "statistical"
-    averse = model.train("cvar:tail=0.5", iterations=2)
+    assert model.train(method="sddp", iterations=2).upper_bound_kind == "statistical"
+    averse = model.train("cvar:tail=0.5", method="sddp", iterations=2)
     assert (averse.upper_bound, averse.upper_bound_kind, averse.gap) == (None, "none", None)
 
 

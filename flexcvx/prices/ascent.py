@@ -1,0 +1,156 @@
+"""Steps towards the prices that give the highest bound."""
+
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from flexcvx.checks import Floats, Ints
+from flexcvx.prices.market import Cleared, Demand
+from flexcvx.prices.pricing import Pricing
+from flexcvx.prices.split import Split
+from flexcvx.training.tuning import TUNING
+
+
+class Settlement(NamedTuple):
+    """The market's side of the bound, at prices that it can bear."""
+
+    pricing: Pricing
+    power: Sequence[Floats]  # of all but the market
+    later: list[Floats]  # as in `Ahead.costs`
+    plans: list[Floats]  # for the policy
+
+
+class Ascent:
+    """Each step clears the market against the members' response, as if that were linear.
+
+    Every price has a rate of its own. It grows while the price moves one way, and shrinks when
+    it turns, so nothing depends on the model's sizes.
+    """
+
+    def __init__(self, split: Split, pricing: Pricing, plans: Sequence[Floats]) -> None:
+        self._split, self._markets = split, split.markets()
+        self._swings = [np.zeros(0) for _ in pricing.prices]
+        for place in split.fleet.places:
+            bus, buses = split.fleet.members[place].bus, pricing.prices[place].shape[1]
+            self._swings[place] = np.maximum(
+                np.bincount(bus, split.fleet.swing(place), buses)[:buses], 1
+            )
+        self._usual_rates = [split.usual_price / swing for swing in self._swings]
+        pairs = zip(self._usual_rates, pricing.prices, strict=True)
+        self._rates = [TUNING.first_rate * usual + 0 * price for usual, price in pairs]
+        self._restart(pricing, plans)
+
+    def _restart(self, pricing: Pricing, plans: Sequence[Floats]) -> None:
+        self.trial, self.plans = pricing, list(plans)  # the prices for the members to answer next
+        self._last, self._steps, self._warmth = list(pricing.prices), 0, 1.0
+        self._pulls = [0 * price for price in pricing.prices]
+        self._strides, self._leanings = [0.1 + 0 * own for own in plans], [0 * own for own in plans]
+        self._recent: deque[tuple[Sequence[Floats], Sequence[Floats]]] = deque(
+            maxlen=TUNING.averaged_steps
+        )
+
+    def move_to(self, pricing: Pricing, alike: Sequence[Ints]) -> None:
+        """Go on from `pricing`, whose outcomes are like those `alike` of the present graph."""
+        rates = zip(self._rates, self._usual_rates, alike, strict=True)
+        self._rates = [
+            np.maximum(rate[own], TUNING.first_rate * usual) for rate, usual, own in rates
+        ]
+        self._restart(pricing, self._split.plans.first(pricing, self.plans))
+
+    def cool(self) -> None:
+        """Take shorter steps, since the prices only swing about."""
+        self._warmth *= TUNING.cooling
+        self._rates = [TUNING.cooling * rate for rate in self._rates]
+
+    def step(self, power: Sequence[Floats]) -> list[Floats]:
+        """Answer the mean injections at the trial prices with the next trial.
+
+        Returns the market's value at each node, at the prices that were answered.
+        """
+        trial = self.trial
+        cleared, _ = self._clear(trial.prices, power, 1)
+        self._recent.append((trial.prices, power))
+        self._steps += 1
+        self.trial = replace(
+            trial, prices=[self._overshot(p, c.prices) for p, c in enumerate(cleared)]
+        )
+        self._last = [own.prices for own in cleared]
+        return [
+            own.value - ((own.prices - old) * injected).sum(axis=1)
+            for own, old, injected in zip(cleared, trial.prices, power, strict=True)
+        ]
+
+    def settle(self) -> Settlement:
+        """Prices go on swinging about the best ones, so their recent mean does better than any."""
+        prices, power = (
+            [np.mean(tables, axis=0) for tables in zip(*part, strict=True)]
+            for part in zip(*self._recent, strict=True)
+        )
+        cleared, later = self._clear(prices, power, TUNING.thorough_rounds)
+        plans = list(self.plans)
+        if self._split.plans.exist:
+            # The policy must meet the true balance, so it counts on less give in the members.
+            searched = list(self.plans), self._strides, self._leanings
+            self._strides = [np.maximum(stride, 1e-3) for stride in self._strides]
+            self._leanings = [0 * own for own in plans]
+            self._clear(prices, power, TUNING.thorough_rounds // 2, TUNING.planning_stiffness)
+            plans, (self.plans, self._strides, self._leanings) = self.plans, searched
+        pricing = replace(self.trial, prices=[own.prices for own in cleared])
+        return Settlement(pricing, power, later, plans)
+
+    def _clear(
+        self, prices: Sequence[Floats], power: Sequence[Floats], effort: int, stiffness: float = 1
+    ) -> tuple[list[Cleared], list[Floats]]:
+        """Clear every node, with the decisions in advance adjusted in between."""
+        trial, plans = self.trial, self._split.plans
+        demands = list(
+            map(Demand, power, prices, [stiffness * rate for rate in self._rates], self._swings)
+        )
+        rounds = (
+            effort * TUNING.plan_rounds.of(bool(self._split.merit_orders)) if plans.exist else 1
+        )
+        for turn in range(int(rounds)):
+            entering = plans.entering(trial, self.plans)
+            cleared = [
+                self._markets[place].clear(trial.graph.outcomes[place], demand, planned)
+                if place in self._markets
+                else Cleared(demand.centre, np.zeros(1), planned)  # the prelude
+                for place, (demand, planned) in enumerate(zip(demands, entering, strict=True))
+            ]
+            if effort == 1 and turn + 1 == rounds:
+                return cleared, []
+            ahead = plans.ahead(
+                trial, [c.value for c in cleared], [c.slopes for c in cleared], entering
+            )
+            if turn + 1 < rounds:
+                self._replan(ahead.gradients)
+        return cleared, ahead.costs
+
+    def _overshot(self, place: int, prices: Floats) -> Floats:
+        """The next trial, beyond `prices` in the way that they are moving."""
+        pull, rate = prices - self.trial.prices[place], self._rates[place]
+        agreement = pull * self._pulls[place] * (np.abs(pull) > 1e-6 * np.abs(prices) + 1e-12)
+        rate *= (
+            np.where(agreement > 0, TUNING.rate_growth, np.where(agreement < 0, TUNING.rate_cut, 1))
+            ** self._warmth
+        )
+        np.maximum(rate, TUNING.least_rate * self._warmth * self._usual_rates[place], out=rate)
+        self._pulls[place] = pull
+        momentum = min((self._steps - 1) / (self._steps + 2), TUNING.momentum)
+        return prices + momentum * (prices - self._last[place])
+
+    def _replan(self, gradients: Sequence[Floats]) -> None:
+        """Move each decision in advance downhill, by a stride that shrinks when it overshoots."""
+        for at, (place, slope) in enumerate(zip(self._split.plans.places, gradients, strict=True)):
+            stride, before, turned = (
+                self._strides[at],
+                self.plans[at],
+                slope * self._leanings[at] < 0,
+            )
+            stride *= np.where(turned, 0.4, np.where(self._leanings[at], 1.6, 1))
+            np.maximum(stride, 1e-10, out=stride)
+            self.plans[at] = np.clip(before - np.sign(slope) * stride, place.lower, place.upper)
+            self._leanings[at] = np.sign(slope) * (self.plans[at] != before) * ~turned

@@ -1,0 +1,127 @@
+"""What price decomposition learns, and how a policy file holds it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from flexcvx.checks import Floats
+from flexcvx.prices.grids import Grids, first_grids
+from flexcvx.prices.memory import MemoryGraph
+from flexcvx.prices.pricing import Pricing
+from flexcvx.prices.split import Split
+from flexcvx.risk import Expectation
+from flexcvx.sddp.futures import JointCuts
+
+
+class Learning(NamedTuple):
+    pricing: Pricing
+    grids: Grids
+    parts: int  # into which the policy divides each cell of the grids
+    plans: list[Floats]
+    cuts: list[JointCuts]  # of each other block
+    market: list[Floats]  # its later costs at the prices, as in `Ahead.costs`
+    luck: list[Floats]  # by how much each edge is likely to cost more than its context does
+    bound: float
+    rung: int  # of the ladder of memories
+
+
+def to_arrays(split: Split, learning: Learning) -> tuple[dict[str, Any], dict[str, Floats]]:
+    problem, pricing, graph = split.problem, learning.pricing, learning.pricing.graph
+    cost, arrays = problem.cost_unit, {"levels": split.fleet.entries * 1.0}
+    for place, units in enumerate(problem.column_units):
+        own = split.plans.places[place].columns
+        edges = graph.after(place), pricing.chances[place], cost * learning.luck[place]
+        contexts = graph.levels[place + 1], learning.plans[place] * units[own]
+        arrays[f"edges{place}"], arrays[f"contexts{place}"] = map(
+            np.column_stack, (edges, contexts)
+        )
+        arrays[f"market{place}"] = learning.market[place] * _market_units(split, place)
+        arrays[f"prices{place}"] = problem.prices_for_user(place, pricing.prices[place])
+    for place, grid in learning.grids.items():
+        arrays[f"grids{place}"] = grid * problem.column_units[0][split.fleet.entries, None]
+    others = []
+    for number, cuts in enumerate(learning.cuts):
+        facts, tables = cuts.stored()
+        others.append(facts)
+        arrays |= {f"block{number}/{name}": table for name, table in tables.items()}
+    header = {
+        "sizes": [
+            (len(chance), layer.contexts)
+            for chance, layer in zip(pricing.chances, graph.layers, strict=True)
+        ],
+        "grid": (split.fleet.count, next(iter(learning.grids.values())).shape[1], learning.parts),
+        "bound": cost * learning.bound,
+        "rung": learning.rung,
+        "blocks": others,
+    }
+    return header, arrays
+
+
+def from_arrays(
+    split: Split, header: dict[str, Any], table: Callable[[str, int, int], Floats]
+) -> Learning:
+    problem, cost, edges, contexts = split.problem, split.problem.cost_unit, [], []
+    for place, ((edge_count, count), own) in enumerate(
+        zip(header["sizes"], split.plans.places, strict=True)
+    ):
+        edges.append(table(f"edges{place}", edge_count, 3).T.copy())
+        contexts.append(table(f"contexts{place}", count, 1 + len(own.columns)))
+    after = [own[0].astype(np.intp) for own in edges]
+    graph = MemoryGraph.of(problem.graph, after, [own[:, 0] for own in contexts])
+    prices = []
+    for place, (layer, program) in enumerate(zip(graph.layers, problem.programs, strict=True)):
+        saved = table(f"prices{place}", len(layer.values), len(program.couplings))
+        prices.append(saved / problem.prices_for_user(place, np.ones(saved.shape[1])))
+    discounts = [program.discount for program in problem.programs]
+    pricing = Pricing(graph, discounts, prices, [own[1] for own in edges])
+
+    (members, points, parts), grids = header["grid"], first_grids(split.fleet)
+    if np.array_equal(table("levels", 1, members)[0], split.fleet.entries):  # any grid is sound
+        units = problem.column_units[0][split.fleet.entries, None]
+        grids = {place: table(f"grids{place}", members, points) / units for place in grids}
+        if (
+            points < 2
+            or not 1 <= parts <= 100
+            or any(np.any(np.diff(grid) < -1e-9) for grid in grids.values())
+        ):
+            raise ValueError("a grid is out of order")
+    cuts = []
+    for number, (block, facts) in enumerate(zip(split.others, header["blocks"], strict=True)):
+
+        def own_table(name: str, rows: int, width: int, number: int = number) -> Floats:
+            return table(f"block{number}/{name}", rows, width)
+
+        cuts.append(
+            JointCuts.restored(
+                block.priced(pricing), [Expectation()] * len(prices), facts, own_table
+            )
+        )
+    plans = [
+        saved[:, 1:] / units[own.columns]
+        for saved, units, own in zip(
+            contexts, problem.column_units, split.plans.places, strict=True
+        )
+    ]
+    market = []
+    for place, plain in enumerate(graph.plain[:-1]):
+        units = _market_units(split, place)
+        market.append(table(f"market{place}", len(plain), len(units)) / units)
+    market.append(np.zeros((len(graph.plain[-1]), 1)))
+    luck = [own[2] / cost for own in edges]
+    return Learning(
+        pricing,
+        grids,
+        int(parts),
+        plans,
+        cuts,
+        market,
+        luck,
+        header["bound"] / cost,
+        int(header["rung"]),
+    )
+
+
+def _market_units(split: Split, place: int) -> Floats:
+    planned = split.problem.column_units[place][split.plans.places[place].entries]
+    return split.problem.cost_unit / np.r_[1, planned]

@@ -1,0 +1,249 @@
+"""Price decomposition, as a method for the training loop."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from flexcvx.checks import Floats, Ints
+from flexcvx.deciding.tree import Walk
+from flexcvx.errors import InputError, UnboundedError
+from flexcvx.prices import grids
+from flexcvx.prices.ascent import Ascent, Settlement
+from flexcvx.prices.futures import MemberCosts
+from flexcvx.prices.learning import Learning
+from flexcvx.prices.others import Answer
+from flexcvx.prices.passes import Course, Passes, Response
+from flexcvx.prices.pricing import Pricing
+from flexcvx.risk import is_neutral
+from flexcvx.training.bounds import Bound
+from flexcvx.training.deadline import Deadline
+from flexcvx.training.options import Options
+from flexcvx.training.tuning import TUNING
+
+_PATHS = 5  # what an iteration counts for, when the lower bound's rise is judged
+
+
+class PriceSearch:
+    """An iteration takes many steps on a sample of the members, and then proves a bound on all."""
+
+    is_batched, stall_paths, walk_patience = False, 2.0 * _PATHS, 0
+
+    def __init__(
+        self, futures: MemberCosts, deadline: Deadline, options: Options, iterations: int
+    ) -> None:
+        self.futures, self._deadline, self._workers = futures, deadline, options.workers
+        self._split, self._fleet, learnt = futures.split, futures.split.fleet, futures.learning
+        futures.threads = options.workers if isinstance(options.workers, int) else 1
+        self._ascent, self._grids = (
+            Ascent(futures.split, learnt.pricing, learnt.plans),
+            learnt.grids,
+        )
+        self._is_averse = not all(map(is_neutral, futures.risks))
+        self._sample, self._weights = _sample(self._fleet.swings(), TUNING.sampled_members)
+        self._rung, self._gap = learnt.rung, 0.0
+        self._missed: Response | None = None  # what the sample misses of the whole response
+        self._others: Answer | None = None  # their mean answer so far
+        self._power: Sequence[Floats] = []
+        self._steps = self._answers = 0
+        self._bounds = [-np.inf]  # on this rung
+        self._below = -np.inf  # the best bound on the rung below
+
+    def aim_at(self, gap: float) -> None:
+        self._gap = gap
+
+    def _tick(self, work: float) -> None:
+        """Count work on grid points in units of what clearing one stage takes."""
+        self._deadline.tick(work / (TUNING.points_per_clearing * (self._fleet.count + 10)))
+
+    def iterate(self, rng: np.random.Generator) -> int:
+        passes = Passes(Course.of(self._fleet, self._grids), self._workers, self._tick)
+        if self._has_settled():
+            if self._can_sample_more() and self._rung >= 2:
+                self._sample, self._weights = _sample(self._fleet.swings(), 2 * len(self._sample))
+                self._measure_sample(passes)
+                self._ascent.cool()
+            elif self._can_climb():
+                self._climb()
+            else:
+                self._ascent.cool()
+        for step in range(1, TUNING.price_steps):
+            if self._split.others and step % TUNING.others_every == 1:
+                self._ask_others(self._ascent.trial, rng)
+            self._step(self._estimated(passes))
+        whole = self._measure_sample(passes)
+        values = self._step(whole)
+        self._grids = self._grids | {
+            place: grids.adapted(grid, visits, self._fleet.initial)
+            for (place, grid), visits in zip(self._grids.items(), whole.visits, strict=False)
+        }
+        settlement = self._ascent.settle()
+        self._power = settlement.power
+        self._prove(settlement, values, rng)
+        return _PATHS
+
+    def _measure_sample(self, passes: Passes) -> Response:
+        """The response of all members, from which to learn what the sample misses."""
+        everyone, self._missed = np.arange(self._fleet.count), None
+        whole = passes.respond(self._ascent.trial, everyone, np.ones(len(everyone)), valued=True)
+        if len(self._sample) < len(everyone):
+            self._missed = _combined(whole, self._estimated(passes), -1)
+        return whole
+
+    def _estimated(self, passes: Passes) -> Response:
+        found = passes.respond(
+            self._ascent.trial, self._sample, self._weights, valued=self._is_averse
+        )
+        return _combined(found, self._missed, 1) if self._missed else found
+
+    def _step(self, response: Response) -> list[Floats]:
+        """One step of the prices and the probabilities. Returns each edge's cost from there on."""
+        ascent, pricing = self._ascent, self._ascent.trial
+        nothing = [np.zeros(1)] * len(pricing.prices)
+        others = self._others or Answer(nothing, nothing)
+        market = ascent.step(_added(response.power, others.power))
+        later, values = pricing.later_costs(market), []
+        for place, layer in enumerate(pricing.graph.layers):
+            rest = market[place] + pricing.discounts[place] * later[place + 1][layer.context]
+            values.append(
+                response.values[place] + (rest + others.values[place])[layer.transition.indices]
+            )
+        self._steps += 1
+        if self._is_averse:
+            share = max(2 / (self._steps + 6), TUNING.least_stress)
+            ascent.trial = ascent.trial.stressed(self.futures.risks, values, share)
+        return values
+
+    def _ask_others(self, pricing: Pricing, rng: np.random.Generator) -> None:
+        """Their answers jump with the prices, so the prices see a running mean."""
+        self._answers += 1
+        tick, share = self._deadline.tick, 2 / (self._answers + 1)
+        nothing = [np.zeros(1)] * len(pricing.prices)
+        power, values = (
+            _added(nothing, part, 1 - share) for part in self._others or (nothing, nothing)
+        )
+        for block in self._split.others:
+            new = block.answer(pricing, block.train(pricing, 1, rng, tick, limited=True), tick)
+            power, values = _added(power, new.power, share), _added(values, new.values, share)
+        self._others = Answer(power, values)
+
+    def _prove(
+        self, settlement: Settlement, values: list[Floats], rng: np.random.Generator
+    ) -> None:
+        """Bound the optimum at these prices, and make them the policy's if none did better."""
+        pricing, fleet, futures = settlement.pricing, self._fleet, self.futures
+        parts = futures.fineness(pricing.graph)
+        fine = {place: grids.subdivided(grid, parts) for place, grid in self._grids.items()}
+        value, marginals = Passes(Course.of(fleet, fine), self._workers, self._tick).value(
+            pricing, keep=True
+        )
+        later, cuts = settlement.later, []
+        bound = float(value[0] + later[0][0, 0])
+        for block in self._split.others:
+            try:
+                cuts.append(
+                    block.train(
+                        pricing, TUNING.others_passes, rng, self._deadline.tick, limited=False
+                    )
+                )
+                bound += cuts[-1].value(0, cuts[-1].problem.initial, np.zeros(1, np.intp))
+            except UnboundedError:  # at these prices, that is
+                cuts.append(
+                    block.train(
+                        pricing, TUNING.others_passes, rng, self._deadline.tick, limited=True
+                    )
+                )
+                bound = -np.inf
+        self._bounds.append(max(bound, self._bounds[-1]))
+        if bound >= futures.learning.bound:
+            luck = [pricing.surprise(place, own) for place, own in enumerate(values)]
+            plans = settlement.plans
+            futures.learn(
+                Learning(pricing, self._grids, parts, plans, cuts, later, luck, bound, self._rung),
+                marginals,
+            )
+
+    def _levels(self, rung: int) -> int | None:
+        """The levels of memory on a rung of the ladder, if it has that rung and they fit."""
+        base = self.futures.split.problem.graph
+        if rung > len(TUNING.memory_ladder):
+            return None
+        work, least = TUNING.memory_ladder[rung - 1]
+        per_level = max(len(layer.values) + layer.transition.nnz / 6 for layer in base.layers)
+        contexts = self._fleet.count * sum(layer.contexts for layer in base.layers)
+        room = TUNING.table_entries / (max(contexts, 1) * grids.POINTS)
+        levels = int(min(max(least, work / per_level), room, 4 * least))
+        return levels if rung == 1 or levels > 1.3 * (self._levels(rung - 1) or np.inf) else None
+
+    def _can_climb(self) -> bool:
+        gained = self._bounds[-1] - self._below
+        worthwhile = self._rung < 2 or not gained < self._gap * abs(self._bounds[-1])
+        graph = self._ascent.trial.graph
+        remembers_all = sum(len(layer.values) for layer in graph.layers) == graph.tree_size
+        return worthwhile and not remembers_all and (self._levels(self._rung + 1) or 0) > 1
+
+    def _can_sample_more(self) -> bool:
+        return len(self._sample) < min(self._fleet.count, 0.7 * TUNING.largest_sample)
+
+    def _has_settled(self) -> bool:
+        """More memory pays once the prices have nearly settled with what they have."""
+        if len(self._bounds) < 2:
+            return False
+        rise = self._bounds[-1] - self._bounds[-2]
+        return self._rung < 2 or not rise > TUNING.settled_prices * abs(self._bounds[-1])
+
+    def _climb(self) -> None:
+        problem, levels = self._split.problem, self._levels(self._rung + 1)
+        assert levels
+        signals = [
+            power @ (1 / factor)
+            for power, factor in zip(self._power, problem.coupling_factors, strict=True)
+        ]
+        pricing, alike = self._ascent.trial.refined(signals, self._fleet.decay(), levels)
+        self._ascent.move_to(pricing, alike)
+        if self._missed:
+            power = [table[own] for table, own in zip(self._missed.power, alike, strict=True)]
+            self._missed = Response(power, [0 * chance for chance in pricing.chances], [])
+        if self._others:
+            self._others = Answer(
+                *(
+                    [table[own] for table, own in zip(part, alike, strict=True)]
+                    for part in self._others
+                )
+            )
+        self._rung, self._steps, self._answers = self._rung + 1, 0, min(self._answers, 3)
+        self._below, self._bounds = self._bounds[-1], [-np.inf]
+
+    def improve(self, walk: Walk) -> None:
+        """Prices learn nothing from a walk."""
+
+    def lower_bound(self, *, cold: bool = False) -> float:
+        return self.futures.learning.bound
+
+    def committed_cost(self) -> float:
+        """Infinite while more memory is to come, so that a pause is not taken for the end."""
+        return np.inf if self._can_climb() or len(self._bounds) < 3 else -np.inf
+
+    def proof(self, kind: str) -> Bound | None:
+        if kind == "deterministic":
+            raise InputError("upper_bound: 'deterministic' needs method='sddp'; choose 'auto' here")
+        return None
+
+
+def _sample(swings: Floats, size: int) -> tuple[Ints, Floats]:
+    """Members spread evenly through the list, the large ones more often, and their weights."""
+    chances = np.ones(len(swings))
+    if len(swings) > 1.3 * size:
+        sizes = swings + swings.mean() / 2 + 1e-300
+        chances = np.minimum(1, size * sizes / sizes.sum())
+    chosen = np.flatnonzero(np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0))
+    return chosen, 1 / chances[chosen]
+
+
+def _added(first: Sequence[Floats], second: Sequence[Floats], weight: float = 1) -> list[Floats]:
+    return [one + weight * other for one, other in zip(first, second, strict=True)]
+
+
+def _combined(first: Response, second: Response, weight: float) -> Response:
+    return Response(
+        _added(first.power, second.power, weight), _added(first.values, second.values, weight), []
+    )

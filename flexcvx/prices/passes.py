@@ -1,0 +1,187 @@
+"""Running the members' dynamic programs over the horizon, a few members to each task."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from flexcvx.checks import Floats, Ints
+from flexcvx.parallel import Crew, Workers
+from flexcvx.prices.fleet import Fleet, Outlook
+from flexcvx.prices.grids import Grids
+from flexcvx.prices.members import Interval, Offer
+from flexcvx.prices.pricing import Pricing, edges_of
+from flexcvx.prices.recursion import Ahead, Nodes, step_back, step_forward
+
+Result = TypeVar("Result")
+_CHUNK = 16  # members whose tables stay in the processor's cache. Results do not depend on workers
+
+
+class Course(NamedTuple):
+    """All that the members' programs need besides the prices, in the order of the places."""
+
+    start: Floats  # (members, 1)
+    offers: list[Offer]
+    grids: list[Floats]
+    end_costs: list[Interval]
+    viable: list[Interval]
+
+    @classmethod
+    def of(
+        cls,
+        fleet: Fleet,
+        grids: Grids,
+        outlooks: dict[int, Outlook] | None = None,
+        start: Floats | None = None,
+    ) -> "Course":
+        outlooks = outlooks or fleet.outlooks
+        viable = [
+            tuple(
+                np.clip(ends, *(side[:, None] for side in outlook.end))
+                for ends in fleet.viable[place]
+            )
+            for place, outlook in outlooks.items()
+        ]
+        return cls(
+            (fleet.initial if start is None else start)[:, None],
+            [outlook.posed.offer for outlook in outlooks.values()],
+            [grids[place] for place in outlooks],
+            [fleet.end_costs(place, grids[place]) for place in outlooks],
+            [(low, high) for low, high in viable],
+        )
+
+
+class Response(NamedTuple):
+    """What members do under some prices, by place."""
+
+    power: list[Floats]  # the mean injection, (outcomes, buses)
+    values: list[Floats]  # of each edge, from its stage on; empty unless asked for
+    visits: list[Floats]  # (members, points)
+
+
+class Marginals(NamedTuple):
+    """The members' future costs after each place, as a policy needs them."""
+
+    slopes: list[Floats]  # (members, contexts, points)
+    middles: list[Floats]  # (members, contexts)
+
+
+def _backward(
+    course: Course, nodes: Sequence[Nodes], members: Ints, start: Floats
+) -> Iterator[Ahead | Floats]:
+    """Each place's future from the last to the first, and then the cost from each first context."""
+    later = np.zeros((len(members), int(nodes[-1].context.max()) + 1, 2, course.grids[-1].shape[1]))
+    for at in reversed(range(len(nodes))):
+        cost, slope = (np.ascontiguousarray(table[:, members]) for table in course.end_costs[at])
+        ahead = Ahead(course.grids[at][members], cost, slope, later, *course.viable[at])
+        yield ahead
+        grid = course.grids[at - 1][members] if at else start
+        later = np.zeros((len(members), int(nodes[at].parent.max()) + 1, 2, grid.shape[1]))
+        step_back(members, course.offers[at], nodes[at], ahead, grid, later)
+    yield later[:, :, 0, 0].sum(axis=0)
+
+
+def _value(course: Course, task: tuple[Sequence[Nodes], Ints, bool]) -> tuple[Floats, Marginals]:
+    (nodes, members, keep), kept = task, Marginals([], [])
+    for found in _backward(course, nodes, members, course.start[members]):
+        if keep and isinstance(found, Ahead):
+            kept.slopes.insert(0, found.later[:, :, 1].astype(np.float32))
+            kept.middles.insert(0, found.later[:, :, 0, (found.grid.shape[1] - 1) // 2].copy())
+    return np.asarray(found), kept
+
+
+def _respond(course: Course, task: tuple[Sequence[Nodes], Ints, Floats, bool]) -> Response:
+    nodes, members, weights, valued = task
+    grid, mass, found = course.start[members], np.ones((len(members), 1, 1)), Response([], [], [])
+    aheads: Any = list(_backward(course, nodes, members, grid))[-2::-1]
+    for offer, own, ahead in zip(course.offers, nodes, aheads, strict=True):
+        onward = np.zeros(ahead.later[:, :, 0].shape)
+        found.power.append(np.zeros(own.price.shape))
+        found.values.append(np.zeros(len(own.parent) * valued))
+        step_forward(
+            members,
+            weights,
+            offer,
+            own,
+            ahead,
+            grid,
+            mass,
+            onward,
+            found.power[-1],
+            found.values[-1],
+        )
+        grid, mass = ahead.grid, onward
+        found.visits.append(onward.mean(axis=1))
+    return found
+
+
+class Passes:
+    """A number of `workers` means threads, as the compiled code runs without Python's lock."""
+
+    def __init__(
+        self,
+        course: Course,
+        workers: Workers = None,
+        tick: Callable[[float], None] = lambda work: None,
+    ) -> None:
+        self._course, self._tick = course, tick
+        self._threads = Crew(workers, None).size if isinstance(workers, int) else 1
+        self._crew = Crew(None if isinstance(workers, int) else workers, course)
+        self._everyone = np.arange(len(course.start))
+
+    def _map(self, function: Callable[[Course, Any], Result], tasks: list[Any]) -> Iterator[Result]:
+        if self._threads == 1:
+            results = self._crew.map(function, tasks)
+        else:
+            pool = ThreadPoolExecutor(self._threads)
+            results = pool.map(lambda task: function(self._course, task), tasks)
+        try:
+            for (nodes, members, *_), result in zip(tasks, results, strict=True):
+                yield result
+                size = sum(len(own.order) + len(own.parent) / 6 for own in nodes)
+                self._tick(len(members) * size * self._course.grids[0].shape[1])
+        finally:
+            if self._threads > 1:
+                pool.shutdown(cancel_futures=True)
+
+    def _chunks(self, count: int) -> list[slice]:
+        return [slice(first, first + _CHUNK) for first in range(0, count, _CHUNK)]
+
+    def value(self, pricing: Pricing, *, keep: bool) -> tuple[Floats, Marginals | None]:
+        """A lower bound on the members' cost under the prices, from each first context."""
+        nodes, count = pricing.nodes[-len(self._course.offers) :], len(self._everyone)
+        keep, total = keep and not self._crew.is_remote, np.zeros(int(nodes[0].parent.max()) + 1)
+        shapes = [
+            (count * keep, int(n.context.max()) + 1, g.shape[1])
+            for n, g in zip(nodes, self._course.grids, strict=True)
+        ]
+        kept = Marginals(
+            [np.empty(s, np.float32) for s in shapes], [np.empty(s[:2]) for s in shapes]
+        )
+        chunks = self._chunks(count)
+        tasks = [(nodes, self._everyone[chunk], keep) for chunk in chunks]
+        for chunk, (value, part) in zip(chunks, self._map(_value, tasks), strict=True):
+            total += value
+            for whole, own in zip(kept, part, strict=True):
+                for table, rows in zip(whole, own, strict=False):
+                    table[chunk] = rows
+        return total, kept if keep else None
+
+    def respond(
+        self, pricing: Pricing, members: Ints, weights: Floats, *, valued: bool
+    ) -> Response:
+        """The weighted response of some members. Every list has an entry for the prelude too."""
+        nodes, layers = pricing.nodes[-len(self._course.offers) :], pricing.graph.layers
+        tasks = [(nodes, members[c], weights[c], valued) for c in self._chunks(len(members))]
+        power: list[Floats] = [np.zeros(price.shape) for price in pricing.prices]
+        values, visits = [np.zeros(len(chance)) for chance in pricing.chances], []
+        for part in self._map(_respond, tasks):
+            visits.append(part.visits)
+            for place, own, value in zip(
+                range(-len(nodes), 0), part.power, part.values, strict=True
+            ):
+                power[place] += own[:, : power[place].shape[1]]
+                if valued:
+                    values[place][edges_of(layers[place])[1]] += value
+        return Response(power, values, [np.vstack(tables) for tables in zip(*visits, strict=True)])

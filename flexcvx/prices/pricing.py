@@ -1,0 +1,141 @@
+"""Prices on a graph with memory, and the probabilities under which they are weighed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+import scipy.sparse as sp
+
+from flexcvx.checks import Floats, Ints
+from flexcvx.prices.memory import MemoryGraph, with_levels
+from flexcvx.prices.recursion import Nodes
+from flexcvx.results.solution import worst_case
+from flexcvx.risk import RiskMeasure, is_neutral
+from flexcvx.scaling import Scaled
+from flexcvx.uncertainty import Layer
+from flexcvx.uncertainty.graph import Expansion
+
+
+@lru_cache(maxsize=2048)
+def edges_of(layer: Layer) -> tuple[Expansion, Ints]:
+    """Every edge, context by context, and their order by the outcome that they lead to."""
+    edges = layer.expand(np.arange(layer.transition.shape[0]))
+    return edges, np.argsort(edges.outcome, kind="stable")
+
+
+@dataclass(frozen=True, eq=False)
+class Pricing:
+    """Any prices give a lower bound, as long as `chances` lie in the ambiguity sets."""
+
+    graph: MemoryGraph
+    discounts: Sequence[float]
+    prices: Sequence[Floats]  # (outcomes, buses) for each place
+    chances: Sequence[Floats]  # by edge
+
+    @classmethod
+    def first(cls, problem: Scaled, risks: Sequence[RiskMeasure]) -> "Pricing":
+        graph = MemoryGraph.without_memory(problem.graph)
+        pairs = zip(graph.layers, problem.programs, strict=True)
+        prices = [np.zeros((len(layer.values), len(own.couplings))) for layer, own in pairs]
+        chances = list(map(_central, risks, graph.layers))
+        return cls(graph, [program.discount for program in problem.programs], prices, chances)
+
+    def transition(self, place: int) -> sp.csr_array:
+        nominal = self.graph.layers[place].transition
+        return sp.csr_array((self.chances[place], nominal.indices, nominal.indptr), nominal.shape)
+
+    def expected(self, place: int, by_edge: Floats) -> Floats:
+        """The mean over the edges of each context."""
+        edges, _ = edges_of(self.graph.layers[place])
+        return np.bincount(edges.parent, self.chances[place] * by_edge)
+
+    def surprise(self, place: int, by_edge: Floats) -> Floats:
+        """How far each edge lies above its context's nominal mean."""
+        edges, _ = edges_of(self.graph.layers[place])
+        return by_edge - np.bincount(edges.parent, edges.probability * by_edge)[edges.parent]
+
+    @cached_property
+    def nodes(self) -> list[Nodes]:
+        found = []
+        mass: Floats = np.ones(1)
+        for place, layer in enumerate(self.graph.layers):
+            (edges, order), chance = edges_of(layer), self.chances[place]
+            # A node that the measure ignores still needs prices that make sense.
+            joint = np.maximum(mass[edges.parent] * (chance + 1e-6 * edges.probability), 1e-280)
+            arriving = np.bincount(edges.outcome, joint)
+            mass = np.bincount(layer.context, arriving)
+            found.append(
+                Nodes(
+                    order=np.argsort(layer.context, kind="stable"),
+                    outcome=self.graph.outcomes[place],
+                    context=layer.context,
+                    plain_context=self.graph.plain[place + 1][layer.context],
+                    price=with_a_bus(self.prices[place]),
+                    first_edge=np.searchsorted(edges.outcome[order], np.arange(len(arriving) + 1)),
+                    parent=edges.parent[order],
+                    chance=chance[order],
+                    share=(joint / arriving[edges.outcome])[order],
+                    arrival=arriving / mass[layer.context],
+                    discount=float(self.discounts[place]),
+                )
+            )
+        return found
+
+    def at_nodes(self, place: int, by_context: Floats) -> Floats:
+        """Each node's mean of rows that belong to the contexts before it."""
+        nodes = self.nodes[place]
+        return np.add.reduceat(
+            nodes.share[:, None] * by_context[nodes.parent], nodes.first_edge[:-1]
+        )
+
+    def later_costs(self, by_node: Sequence[Floats]) -> list[Floats]:
+        """For each context that enters a place, or leaves the last, the expected sum to come."""
+        found = [np.zeros(self.graph.layers[-1].contexts)]
+        for place, layer in reversed(list(enumerate(self.graph.layers))):
+            total = by_node[place] + self.discounts[place] * found[-1][layer.context]
+            found.append(self.expected(place, total[layer.transition.indices]))
+        return found[::-1]
+
+    def stressed(
+        self, risks: Sequence[RiskMeasure], values: Sequence[Floats], step: float
+    ) -> "Pricing":
+        """With chances a `step` of the way to the worst case for the edges' `values`."""
+        chances = [
+            old + step * (worst_case(risk, layer, edges_of(layer)[0], value) - old)
+            for old, risk, layer, value in zip(
+                self.chances, risks, self.graph.layers, values, strict=True
+            )
+        ]
+        return replace(self, chances=chances)
+
+    def refined(
+        self, signals: Sequence[Floats], decay: float, levels: int
+    ) -> tuple["Pricing", list[Ints]]:
+        """The same on a graph with more memory, and the old outcome most like each new one."""
+        graph, sources = with_levels(self.graph, self.chances, signals, decay, levels)
+        alike = []
+        for old, new, source in zip(self.graph.layers, graph.layers, sources, strict=True):
+            alike.append(np.zeros(len(new.values), np.intp))
+            alike[-1][new.transition.indices] = old.transition.indices[source]
+        prices = [price[own] for price, own in zip(self.prices, alike, strict=True)]
+        chances = [chance[source] for chance, source in zip(self.chances, sources, strict=True)]
+        return Pricing(graph, self.discounts, prices, chances), alike
+
+
+def with_a_bus(by_bus: Floats) -> Floats:
+    """A copy with at least one column, since the members of a model without a balance sit at 0."""
+    return by_bus.copy() if by_bus.shape[1] else np.zeros((len(by_bus), 1))
+
+
+def _central(risk: RiskMeasure, layer: Layer) -> Floats:
+    """Chances well inside the ambiguity set, which need not hold the nominal ones."""
+    edges, _ = edges_of(layer)
+    if is_neutral(risk):
+        return edges.probability
+    rank = np.arange(len(edges.parent)) - np.searchsorted(edges.parent, edges.parent)
+    turns = min(int(rank.max()) + 1, 24)
+    return np.mean(
+        [worst_case(risk, layer, edges, 1.0 * (rank % turns == turn)) for turn in range(turns)],
+        axis=0,
+    )

@@ -116,7 +116,7 @@ class CutRule(Rule):
             if found.status[row] == Status.UNBOUNDED:
 
                 def cut_at(state: Floats, context: Ints = context) -> int:
-                    return self.refine(place + 1, state[None], context)
+                    return self._refine_onward(place + 1, state[None], context)
 
                 make_bounded(problem, place, pool, states[row], features[row], named, cut_at)
                 again = self._kept_solver(place).solve(
@@ -148,6 +148,20 @@ class CutRule(Rule):
             return np.tile(states, (count, 1)), np.repeat(np.arange(count), len(states))
         first, _ = distinct(states, contexts)
         return states[first], contexts[first]
+
+    def _refine_onward(self, place: int, states: Floats, contexts: Ints) -> int:
+        """Cut where `states` lead, and then at them: a far state may cost only stages later."""
+        added, problem = 0, self.problem
+        if place + 1 < len(problem.programs):
+            children = self.children(place, states, contexts)
+            found = self.solve_children(place, children)
+            solved = np.flatnonzero(found.status == Status.OPTIMAL)
+            reached = problem.graph.layers[place].context[children.level.outcome[solved]]
+            after, first = np.unique(reached, return_index=True)
+            if after.size:
+                onward = found.columns[solved[first]][:, problem.programs[place].outgoing]
+                added = self._refine_onward(place + 1, onward, after)
+        return added + self.refine(place, states, contexts)
 
     def refine(self, place: int, states: Floats, contexts: Ints) -> int:
         """Cut the future that starts at `place` at each state, and say how many cuts that made."""

@@ -19,7 +19,7 @@ def test_sddp_meets_the_exact_optimum(seed):
     assert finding.closed
 
 
-@pytest.mark.parametrize("seed", [1, 11, 14, 102, 105, 121, 133, 140])
+@pytest.mark.parametrize("seed", [1, 11, 14, 102, 105, 121, 447, 681])
 def test_stand_ins_penalties_and_other_units_change_no_answer(seed):
     finding = judge(seed, max_nodes=15)
     assert finding.faults == finding.refusals == []

@@ -5,8 +5,8 @@ a simplex solver returns whichever extreme lies nearest to the last thing that i
 """
 
 import dataclasses
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from flexcvx.compiler import Program
 from flexcvx.compiler.transform import feature_count, penalties_as_cones
 from flexcvx.engines import Future, Solutions, StageSolver, Status
 from flexcvx.errors import SolveError, UnboundedError
+from flexcvx.evaluate.interior import InteriorSolver, suits
 from flexcvx.evaluate.plans import pinned
 
 _NUDGE = 1e-6  # of a typical cost
@@ -72,8 +73,8 @@ class EvenSolver:
 class PlanSolver:
     """Solves plans, each to an optimum or to infeasibility.
 
-    Tangents to the penalties suit small plans that start warm. With `conic`, they are cones first.
-    Given the plan's `first` stage, it breaks that stage's ties evenly.
+    Tangents to the penalties suit small plans that start warm. With `conic`, an interior-point
+    method goes first. Given the plan's `first` stage, it breaks that stage's ties evenly.
     """
 
     def __init__(
@@ -85,20 +86,28 @@ class PlanSolver:
         conic: bool,
         first: Program | None,
     ) -> None:
-        forms = [penalties_as_cones(program)] if conic and program.penalties.value.size else []
+        def general(cones: bool) -> StageSolver | EvenSolver:
+            form = penalties_as_cones(program) if cones else program
+            if first is None:
+                return StageSolver(form, futures, contexts, batched=False)
+            return EvenSolver(form, first, futures, contexts)
+
         self._program = program
-        self._solvers = [
-            StageSolver(form, futures, contexts, batched=False)
-            if first is None
-            else EvenSolver(form, first, futures, contexts)
-            for form in (*forms, program)
-        ]
+        # Each is made only when the ones before it leave a plan unsolved.
+        makers: list[Callable[[], InteriorSolver | StageSolver | EvenSolver]] = []
+        if conic and program.penalties.value.size:
+            makers += [partial(InteriorSolver, program, futures, contexts)] * suits(program)
+            makers.append(partial(general, cones=True))
+        makers.append(partial(general, cones=False))
+        self._solvers = [cache(make) for make in makers]
 
     def solve(self, states: Floats, features: Floats, outcomes: Ints, density: int) -> Solutions:
-        found = self._solvers[0].solve(states, features, outcomes, density)
-        for solver in self._solvers[1:]:
-            rows = np.flatnonzero(found.status != Status.OPTIMAL)
-            found.put(rows, solver.solve(states[rows], features[rows], outcomes[rows], density))
+        found = Solutions.empty(len(states), self._program)
+        for solver in self._solvers:
+            if (rows := np.flatnonzero(found.status != Status.OPTIMAL)).size:
+                found.put(
+                    rows, solver().solve(states[rows], features[rows], outcomes[rows], density)
+                )
         if np.any(found.status == Status.UNBOUNDED):
             raise UnboundedError("a plan has no limit to its gain; bound what earns money")
         if np.any(found.status == Status.FAILED):

@@ -23,6 +23,7 @@ from flexcvx.io.sof import SofCase, read_sof, write_sof
 from flexcvx.model import Decision, Model, Policy
 from flexcvx.parallel import parallel_map
 from flexcvx.profiles import Each, Fixed, Profile, Random
+from flexcvx.results.progress import SolveProgress
 from flexcvx.risk import (
     KL,
     L1,
@@ -90,6 +91,7 @@ __all__ = [
     "RiskMeasure",
     "SofCase",
     "SolveError",
+    "SolveProgress",
     "Stage",
     "State",
     "Storage",

@@ -55,7 +55,9 @@ Report = tuple[dict[str, Any], dict[str, str]]  # for a program, and for a reade
 @options.keep
 @options.as_json
 @click.option("--max-nodes", type=options.COUNT, metavar="N", help="Exact: the largest tree.")
-@click.option("--solver", metavar="NAME", help="Exact: any solver that CVXPY knows.")
+@click.option(
+    "--solver", metavar="NAME", help="Exact: decomposition, or any solver that CVXPY knows."
+)
 @options.stopping
 @options.seed
 @click.option(
@@ -154,8 +156,17 @@ def _exact(subject: Subject, display: Display, flags: dict[str, Any]) -> Report:
     model = subject.model
     display.show(f"solving {model.tree_size:,.0f} nodes exactly")
     keep = (flags["keep"] or None) if flags["out"] else "cost"
+
+    def progress(state: fx.SolveProgress) -> None:
+        done = f"{state.settled:,} of {state.nodes:,} nodes settled"
+        display.show(f"{state.solver}: {done}  {subject.seconds:.0f} s")
+
     results = model.solve(
-        flags["risk"], solver=flags["solver"], max_nodes=flags["max_nodes"], keep=keep
+        flags["risk"],
+        solver=flags["solver"],
+        max_nodes=flags["max_nodes"],
+        keep=keep,
+        progress=progress,
     )
     cost, attrs = results.attrs["objective"], results.attrs
     answer = {

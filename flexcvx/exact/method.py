@@ -15,6 +15,7 @@ from flexcvx.exact.forest import Forest, grow
 from flexcvx.exact.formulation import Formulation
 from flexcvx.exact.solvers import Unsolved
 from flexcvx.results import Decisions, TreeSolution
+from flexcvx.results.progress import Report
 from flexcvx.results.solution import nested_values
 from flexcvx.risk import RiskMeasure
 from flexcvx.scaling import Scaled
@@ -89,13 +90,16 @@ class _Ledger:
         return float((moved / np.concatenate(self.sizes)).max())
 
 
-def solve(problem: Scaled, risks: Sequence[RiskMeasure], solver: str | None) -> TreeSolution:
+def solve(
+    problem: Scaled, risks: Sequence[RiskMeasure], solver: str | None, report: Report
+) -> TreeSolution:
     """Verified optimal decisions at every node, in the user's units, or `Unsolved`."""
     name, ledger = solvers.solver_name(solver), _Ledger(problem)
     dearest = max(np.abs(program.cost.base).max(initial=1) for program in problem.programs)
     share, _ = problem.smallest_unit(dearest)
     attempts, turn = solvers.attempts(name, exacting=share < _SMALL_UNIT), 0
     while forest := ledger.open_forest():
+        report(name, [int(done.sum()) for done in ledger.done])
         attempt = attempts[turn % len(attempts)]
         answer = solvers.run(Formulation(forest, risks, attempt.room), name, attempt)
         if answer is not None:
@@ -106,5 +110,6 @@ def solve(problem: Scaled, risks: Sequence[RiskMeasure], solver: str | None) -> 
         turn += failures > 0
     if not ledger.drift(risks) <= 2 * TOLERANCE:
         raise Unsolved("solving subtrees again changed the value of a node above them")
+    report(name, [len(done) for done in ledger.done])
     decisions = [problem.for_user(*placed) for placed in enumerate(ledger.decisions)]
     return TreeSolution(ledger.levels, decisions, name)

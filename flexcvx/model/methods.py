@@ -1,5 +1,6 @@
 """Running the exact method, or a training method, until the certificate accepts its answer."""
 
+import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -8,12 +9,14 @@ from itertools import count
 from flexcvx import checks, exact
 from flexcvx.certificate import TOLERANCE
 from flexcvx.deciding.rule import FutureCosts
+from flexcvx.errors import InfeasibleError, SolveError, UnboundedError
 from flexcvx.parallel import one_thread
 from flexcvx.prices.choice import suits_prices
 from flexcvx.results import TreeSolution, nested_values
+from flexcvx.results.progress import SolveProgress
 from flexcvx.risk import RiskMeasure
 from flexcvx.scaling import Rejected, Scaled, certify, until_certified
-from flexcvx.sddp.decomposition import solve_tree
+from flexcvx.sddp.decomposition import solve_tree, suits_decomposition
 from flexcvx.sddp.futures import JointCuts
 from flexcvx.sddp.method import Sddp
 from flexcvx.training.bounds import Method
@@ -38,8 +41,20 @@ METHODS: dict[str, Callable[[], tuple[type[FutureCosts], Callable[..., Method]]]
 _CONIC_ATTEMPTS = 3  # then decomposition, whose simplex method is the more exact
 
 
-def solve_exactly(first: Scaled, risks: Sequence[RiskMeasure], solver: str | None) -> TreeSolution:
+def solve_exactly(
+    first: Scaled,
+    risks: Sequence[RiskMeasure],
+    solver: str | None,
+    progress: Callable[[SolveProgress], None] | None,
+) -> TreeSolution:
     attempts = count(_CONIC_ATTEMPTS if solver == "decomposition" else 0)
+    decomposes, began = solver is None and suits_decomposition(first), time.perf_counter()
+    nodes = int(first.graph.tree_size) - first.prelude.exists
+
+    def report(name: str, settled: Sequence[int]) -> None:
+        if progress:
+            done = sum(first.prelude.dropped(settled))
+            progress(SolveProgress(name, done, nodes, time.perf_counter() - began))
 
     def certified(problem: Scaled, solution: TreeSolution) -> TreeSolution:
         columns = [decisions.columns for decisions in solution.decisions]
@@ -56,14 +71,26 @@ def solve_exactly(first: Scaled, risks: Sequence[RiskMeasure], solver: str | Non
         return replace(solution, notes=(note,))
 
     def attempt(problem: Scaled) -> TreeSolution:
+        nonlocal decomposes
+        if decomposes:
+            try:
+                return certified(problem, solve_tree(problem, risks, report, patient=False))
+            except (InfeasibleError, UnboundedError):
+                raise
+            except SolveError as error:
+                rescale = isinstance(error, Rejected) and error.calls_for_other_than(problem.scales)
+                decomposes = rescale and problem is first  # one more scaling, then the conic route
+                if rescale:
+                    raise
         if next(attempts) < _CONIC_ATTEMPTS:
             try:
                 with suppress(exact.Unsolved):
-                    return certified(problem, exact.solve(problem, risks, solver))
+                    return certified(problem, exact.solve(problem, risks, solver, report))
             except Rejected as rejection:
                 if rejection.calls_for_other_than(problem.scales):
                     raise
-        return certified(problem, solve_tree(problem, risks))  # or it says why there is no optimum
+        # If there is no optimum, this says why.
+        return certified(problem, solve_tree(problem, risks, report))
 
     with one_thread():
         return until_certified(first, attempt)

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from flexcvx import exact
+from flexcvx.errors import InputError
 from flexcvx.files import PathLike
 from flexcvx.model.compiled import CompiledPortfolio
 from flexcvx.model.display import as_html, as_text
@@ -17,6 +18,7 @@ from flexcvx.model.policy import Policy, trained
 from flexcvx.model.portfolio import Risk
 from flexcvx.parallel import Workers
 from flexcvx.results import tree_dataset
+from flexcvx.results.progress import SolveProgress
 from flexcvx.training.options import Options
 from flexcvx.training.record import Progress
 
@@ -55,16 +57,20 @@ class Model(CompiledPortfolio):
         solver: str | None = None,
         keep: str | Iterable[str] | None = None,
         max_nodes: int | None = None,
+        progress: Callable[[SolveProgress], None] | None = None,
     ) -> xr.Dataset:
         """Solve the whole scenario tree exactly. The results have one path for each leaf.
 
-        `solver` is any that CVXPY knows, or "decomposition". `keep` names the variables to record,
-        with `*` as a wildcard. `max_nodes` raises the limit on the tree's size.
+        `solver` is any that CVXPY knows, or "decomposition"; by default the tree's shape decides.
+        `keep` names the variables to record, with `*` as a wildcard. `max_nodes` raises the limit
+        on the tree's size. `progress` is called before and after each pass over the tree.
         """
+        if progress is not None and not callable(progress):
+            raise InputError(f"progress: expected a function, but got {progress!r:.60}")
         own, risks = self._compiled, self._compiled.risks(risk)
         own.check_size(max_nodes)
         own.layout(keep)  # refuses a wrong name before the long work
-        solution = solve_exactly(own.scaled, risks, solver)
+        solution = solve_exactly(own.scaled, risks, solver, progress)
         attrs = {"method": "exact", "status": "optimal", "risk": own.describe(risk)}
         return tree_dataset(own.problem, own.horizon, risks, solution, attrs, keep)
 

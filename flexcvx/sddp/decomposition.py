@@ -4,16 +4,27 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from flexcvx.checks import Floats
 from flexcvx.deciding.tree import Walk
 from flexcvx.engines import FINE
 from flexcvx.errors import SolveError
 from flexcvx.results import TreeSolution
+from flexcvx.results.progress import Report
 from flexcvx.risk import RiskMeasure
 from flexcvx.scaling import Scaled
 from flexcvx.sddp.rule import CutRule, new_pools
 
+NAME = "decomposition"
 _TOLERANCE = 5e-8  # of a node's value, or of the unit of cost
-_PATIENCE = 60  # walks without progress
+_ACCEPTABLE = 20 * _TOLERANCE  # once progress has ended
+# The worst error must shrink by this factor within so many walks.
+_PATIENT, _HASTY = (0.9, 60), (0.5, 20)
+_LEAST_NODES, _MOST_STATES = 200, 8
+
+
+def suits_decomposition(problem: Scaled) -> bool:
+    """Whether a tree is large enough, and has few enough states, for this to be the quicker way."""
+    return problem.graph.tree_size > _LEAST_NODES and problem.most_states <= _MOST_STATES
 
 
 def cut_back(rule: CutRule, walk: Walk) -> int:
@@ -26,19 +37,39 @@ def cut_back(rule: CutRule, walk: Walk) -> int:
     return added
 
 
-def solve_tree(problem: Scaled, risks: Sequence[RiskMeasure]) -> TreeSolution:
-    """Decisions that are optimal at every node, given the state there."""
+def solve_tree(
+    problem: Scaled, risks: Sequence[RiskMeasure], report: Report, *, patient: bool = True
+) -> TreeSolution:
+    """Decisions that are optimal at every node, given the state there.
+
+    Unless it is `patient`, it soon gives up when progress is poor.
+    """
     rule, best, idle = CutRule(problem, risks, new_pools(problem), FINE), np.inf, 0
+    gain, patience = _PATIENT if patient else _HASTY
+    report(NAME, [0] * len(problem.programs))
     while True:
         walk = Walk(rule)
         worst = max(float(part.max()) for part in walk.excess)
-        best, idle = (worst, 0) if worst < 0.9 * best else (best, idle + 1)
-        if worst <= _TOLERANCE:
-            return walk.solution()
-        if not cut_back(rule, walk) or idle > _PATIENCE:
-            if worst <= 20 * _TOLERANCE:
-                return walk.solution()
+        best, idle = (worst, 0) if worst < gain * best else (best, idle + 1)
+        if worst > _TOLERANCE:
+            report(NAME, _settled(walk, _TOLERANCE))
+            if cut_back(rule, walk) and idle <= patience:
+                continue
+        if not worst <= _ACCEPTABLE:
             raise SolveError(
                 f"no solver could finish: some decisions are only known to within {worst:.1e} of "
                 "optimal; look for data that spans many orders of magnitude, or train a policy"
             )
+        report(NAME, _settled(walk, _ACCEPTABLE))
+        return walk.solution()
+
+
+def _settled(walk: Walk, tolerance: float) -> list[int]:
+    """How many nodes at each place are within `tolerance`. A walk merges some of them."""
+    counts = []
+    merged: Floats = np.ones(1)
+    for step, excess in zip(walk.steps, walk.excess, strict=True):
+        nodes = merged[step.level.parent]
+        counts.append(int(nodes[excess <= tolerance].sum()))
+        merged = np.bincount(step.leads_to, nodes)
+    return counts

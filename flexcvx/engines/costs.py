@@ -1,25 +1,51 @@
-"""What a solve costs in each engine, from a stage's sizes alone, so that a seed repeats."""
+"""What a solve costs in each engine. It goes by a stage's sizes and not by the clock, so that a
+seed gives the same result.
+
+The numbers are fitted to twenty stages of 9 to 2,000 columns, up to 400 equalities, 240 powers or
+40 cones, on a 2 GHz core. Near where the engines cross, they are right within a factor of two.
+"""
 
 from flexcvx.compiler import Program, Stages
 
-_CHEAP = 2e-5  # seconds
+TANGENT_PENALTIES = 200  # beyond this, Clarabel is quicker than rounds of tangents in HiGHS
+_COLD = 3.3  # what a cold start costs our simplex method, in hot ones
+_NUDGED = 2.5  # what breaking ties costs HiGHS, in plain solves
+_CHEAP, _FEW_STATES = 6e-5, 20
+
+
+def _pieces(program: Program) -> int:
+    """The cones of three rows that the stage's cones come to."""
+    return sum(cone.size - 1 if cone.size > 3 else 1 for cone in program.cones)
 
 
 def simplex_seconds(program: Program) -> float:
-    curves = len(program.penalties.value) + 4 * sum(max(1, c.size - 2) for c in program.cones)
-    basis = program.equalities + program.inequalities / 4 + len(program.outgoing) / 2 + curves + 1
-    pivots = 1 + basis / 4 + curves
-    return 1e-9 * pivots * (200 + 5 * (program.columns + len(program.rows.row)) + basis**2)
+    """For a solve in our simplex method, from the basis of a similar instance."""
+    powers, pieces, columns = len(program.penalties.value), _pieces(program), program.columns
+    basis = program.equalities + program.inequalities / 4 + powers + 1.5 * pieces
+    pivots = 1 + 0.3 * program.equalities + 2 * powers + 4 * pieces
+    scanning = 4 * (columns + len(program.rows.row)) + 70 * powers + 130 * pieces
+    flipping = 0.06 * columns**2 / (1 + basis)
+    return 1e-9 * pivots * (500 + scanning + flipping + 0.6 * basis**2)
 
 
-def is_compiled(program: Program) -> bool:
-    """Whether our own simplex method is the quickest engine for a stage."""
-    return simplex_seconds(program) < 5e-3
+def single_seconds(program: Program, *, break_ties: bool = False) -> float:
+    """For a solve in HiGHS or Clarabel."""
+    powers, size = len(program.penalties.value), program.columns + len(program.rows.row)
+    if program.cones or powers > TANGENT_PENALTIES:
+        return 1e-6 * (600 + 4.5 * size + 15 * _pieces(program) + 80 * powers)
+    return 1e-6 * (350 + 0.8 * size + 80 * powers) * (_NUDGED if break_ties else 1)
+
+
+def is_compiled(program: Program, *, break_ties: bool = False) -> bool:
+    """Whether our simplex method is the quickest engine for a stage."""
+    ours = simplex_seconds(program) * (_COLD if break_ties else 1)
+    return ours < single_seconds(program, break_ties=break_ties)
 
 
 def is_batched(program: Program) -> bool:
-    """Whether a stage is so cheap to solve that it pays to solve many instances at once."""
-    return simplex_seconds(program) < _CHEAP
+    """Whether a stage is so small that solves by the thousand cost little."""
+    seconds = simplex_seconds(program) * (_COLD if program.cones else 1)
+    return seconds < _CHEAP and len(program.outgoing) <= _FEW_STATES
 
 
 def all_batched(problem: Stages) -> bool:

@@ -5,8 +5,18 @@ import numpy as np
 from flexcvx.checks import Floats, Ints
 from flexcvx.compiler import Program
 
-RUN = 96  # instances between cold starts: enough to pay for one, few enough to share out
+_LONGEST_RUN, _RUNS = 96, 8
 _LONGEST_TOUR = 500
+
+
+def run_length(count: int, alike: int) -> int:
+    """How many instances to solve between cold starts, if they come in groups of `alike`.
+
+    Long runs pay for the start, and short ones can be shared among threads.
+    """
+    if alike > 2 * _LONGEST_RUN:
+        return _LONGEST_RUN
+    return alike * max(1, min(_LONGEST_RUN, count // _RUNS) // alike)
 
 
 def tour(program: Program, features: Floats, contexts: Ints) -> Ints:

@@ -9,12 +9,12 @@ from flexcvx.checks import Floats
 from flexcvx.compiler import Affine, Program
 from flexcvx.compiler.transform import with_columns, with_rows
 from flexcvx.engines.conic import ClarabelStage
+from flexcvx.engines.costs import TANGENT_PENALTIES
 from flexcvx.engines.future import Future, Hull
 from flexcvx.engines.highs import HighsStage
 from flexcvx.engines.interface import FINE, Point, Status, tie_breakers
 
 ROUNDING = 1e-6  # a stage that is infeasible by less is taken to be feasible
-_TANGENT_PENALTIES = 200  # beyond this, cones are quicker than rounds of tangents
 
 
 class Single:
@@ -24,7 +24,7 @@ class Single:
         self, program: Program, future: Future, slack: float, break_ties: bool = False
     ) -> None:
         self._arguments = program, future, slack
-        conic = program.cones or len(program.penalties.value) > _TANGENT_PENALTIES
+        conic = program.cones or len(program.penalties.value) > TANGENT_PENALTIES
         self._highs = None if conic else HighsStage(*self._arguments)
         self._nudged = None
         if break_ties and not conic:

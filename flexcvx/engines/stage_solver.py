@@ -9,7 +9,7 @@ from flexcvx.compiler import Program
 from flexcvx.engines.costs import is_compiled
 from flexcvx.engines.future import Future, Hull
 from flexcvx.engines.interface import Solutions, Status
-from flexcvx.engines.ordering import RUN, tour
+from flexcvx.engines.ordering import run_length, tour
 from flexcvx.engines.simplex import DOUBTFUL, Instances, Simplex
 from flexcvx.engines.single import ROUNDING, Single, SingleOnHull
 
@@ -42,7 +42,7 @@ class StageSolver:
         self._strict, self._break_ties, self._tick = strict, break_ties, tick
         self._singles: dict[int, Single | SingleOnHull] = {}
         self._simplex = None
-        if batched and is_compiled(program):
+        if batched and is_compiled(program, break_ties=break_ties):
             self._simplex = Simplex(program, futures, tick, threads)
         # A basis survives a change of state better than one of prices, coefficients or cuts.
         reshapes = program.cost.varies or program.rows.coefficient.varies
@@ -66,7 +66,8 @@ class StageSolver:
             raise ValueError("each instance needs a state, features and an outcome")
         contexts = self._contexts[outcomes]
         order = np.lexsort((outcomes, contexts)) if self._by_outcome else np.arange(len(states))
-        instances = Instances(order, order, order, contexts[order], 1 if self._break_ties else RUN)
+        run = 1 if self._break_ties else run_length(len(order), 16)
+        instances = Instances(order, order, order, contexts[order], run)
         return self._solve(states, features, instances, density, decisions)
 
     def values(self, states: Floats, features: Floats, density: int) -> Solutions:
@@ -78,11 +79,11 @@ class StageSolver:
             self._tour = tour(self._program, features, self._contexts)
         if self._by_outcome and count > 2:
             turn, state = np.divmod(np.arange(count * size), count)
-            run = count * max(1, RUN // count)
+            run = run_length(count * size, count)
         else:
             state, turn = np.divmod(np.arange(count * size), size)
             turn = np.where(state % 2, size - 1 - turn, turn)  # there and back
-            run = size * max(1, RUN // size)
+            run = run_length(count * size, size)
         outcome = self._tour[turn]
         instances = Instances(state, outcome, state * size + outcome, self._contexts[outcome], run)
         return self._solve(states, features, instances, density, decisions=False)

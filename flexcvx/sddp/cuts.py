@@ -1,5 +1,6 @@
 """The cuts that bound one cost-to-go function from below."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,11 +8,12 @@ import numpy as np
 from flexcvx.checks import Floats
 from flexcvx.deciding.causes import Cause
 from flexcvx.engines import Future
-from flexcvx.engines.routine import Routine
-from flexcvx.sddp.selection import raising, ranking
+from flexcvx.engines.routine import Packed, Routine
+from flexcvx.sddp.selection import NEW_POINTS, NEW_ROWS, NEXT_ID, POINTS, ROWS, Offers, select
 
 _MARGIN = 1e-8  # by which a state must break a feasibility cut to be excluded
-_RAISING, _RANKING = Routine(raising), Routine(ranking)
+_FAR = 1e3  # from this many times its scale, a state magnifies the error of a cut's slope
+_SELECT = Routine(select)
 
 
 class News(NamedTuple):
@@ -33,16 +35,18 @@ class Pool(Future):
         self.selective = selective
         self.causes: dict[int, tuple[Cause, ...]] = {}  # of each feasibility cut, by id
         self.commitment: Floats | None = None  # the state to go to, in place of the lowest
-        self.points = np.zeros((0, states))
-        self._heights, self._highest = np.zeros(0), np.zeros(0, np.int64)  # at each point
+        self.ranked = np.zeros((0, states + 2))  # the trial points, as `selection` keeps them
         self.next_id = len(self.ids)
+
+    @property
+    def points(self) -> Floats:
+        return self.ranked[:, :-2]
 
     def restore(self, cuts: Future, points: Floats, causes: list[tuple[Cause, ...]]) -> None:
         """Fill an empty pool. `causes` has an entry for each feasibility cut."""
-        ids, forbids = self._append(cuts.rows), cuts.forbids
-        self.causes = dict(zip(ids[forbids].tolist(), causes, strict=True))
-        if len(points) and len(ids):
-            self._rank(len(ids), points, drops=False)
+        ids = self.next_id + np.flatnonzero(cuts.forbids)
+        self.causes = dict(zip(ids.tolist(), causes, strict=True))
+        _offer([self], [(len(cuts.rows), len(points))], cuts.rows, points, drops=False)
 
     def since(self, old: "Pool") -> News:
         new = self.ids >= old.next_id
@@ -54,7 +58,7 @@ class Pool(Future):
 
     def absorb(self, news: News) -> None:
         if len(news.cuts.rows):
-            self._merge(news.cuts.rows, news.points)
+            _offer([self], [(len(news.cuts.rows), len(news.points))], news.cuts.rows, news.points)
         for cut, causes in news.forbidden:
             self.forbid(-cut.on_state[0], cut.constant[0], causes)
 
@@ -68,43 +72,71 @@ class Pool(Future):
 
     def add(self, points: Floats, values: Floats, slopes: Floats) -> int:
         """Add the cuts that raise the bound at their own point, and say how many."""
-        cuts, count = np.empty((len(points), self.rows.shape[1])), np.zeros(1, np.int64)
-        points = np.array(points, float, order="C")
-        given = (np.ascontiguousarray(array, float) for array in (values, slopes))
-        old = np.ascontiguousarray(self.rows)
-        _RAISING(points.shape[1], len(old), old, len(points), points, *given, cuts, count)
-        if added := int(count[0]):
-            self._merge(cuts[:added], points[:added])
-        return added
-
-    def _merge(self, cuts: Floats, points: Floats) -> None:
-        """Add cuts, and points at which one of them is the highest cut."""
-        self._append(cuts)
-        if self.selective:
-            self._rank(len(cuts), points, drops=True)
-
-    def _rank(self, fresh: int, points: Floats, *, drops: bool) -> None:
-        """Add points, and offer the last `fresh` cuts to all of them."""
-        known, rows = len(self.points), np.ascontiguousarray(self.rows)
-        self.points = np.concatenate([self.points, points])
-        count, size = self.points.shape
-        heights, highest = np.empty(count), np.zeros(count, np.int64)
-        heights[:known], heights[known:], highest[:known] = self._heights, -np.inf, self._highest
-        flat, place = np.empty((size + 1, count)), np.full(len(rows), -int(drops))
-        flat[:size] = self.points.T
-        _RANKING(size, len(rows), rows, fresh, count, flat, heights, highest, place)
-        self._heights, self._highest, kept = heights, highest, (place >= 0).nonzero()[0]
-        self.rows, self.ids = rows.take(kept, axis=0), self.ids[kept]
+        return add_cuts([self], [len(points)], points, values, slopes)
 
     def forbid(self, slope: Floats, level: float, causes: tuple[Cause, ...]) -> None:
         """Add the feasibility cut slope . state <= level, unless it is there already."""
         cut = Future.of(-slope[None], 0.0, np.array([level]))
         if not (np.abs(self.rows - cut.rows).max(axis=1) < 1e-10).any():
-            ids = self._append(cut.rows)
-            self.causes = {**self.causes, int(ids[0]): causes}
+            self.rows, self.ids = (
+                np.vstack([self.rows, cut.rows]),
+                np.append(self.ids, self.next_id),
+            )
+            self.causes = {**self.causes, self.next_id: causes}
+            self.next_id += 1
 
-    def _append(self, cuts: Floats) -> np.ndarray:
-        ids = np.arange(self.next_id, self.next_id + len(cuts))
-        self.next_id += len(ids)
-        self.rows, self.ids = np.concatenate([self.rows, cuts]), np.concatenate([self.ids, ids])
-        return ids
+
+def add_cuts(
+    pools: Sequence[Pool], counts: Sequence[int], points: Floats, values: Floats, slopes: Floats
+) -> int:
+    """`Pool.add` for several pools at once, each taking its count of the cuts in turn."""
+    if np.abs(points).max(initial=0) > _FAR:
+        values = values - 1e-8 * (np.abs(slopes) * np.maximum(np.abs(points) - _FAR, 0)).sum(axis=1)
+    rows = np.empty((len(points), points.shape[1] + 2))
+    rows[:, :-2], rows[:, -2], rows[:, -1] = -slopes, 1, (points * slopes).sum(axis=1) - values
+    return _offer(pools, list(zip(counts, counts, strict=True)), rows, points, is_paired=True)
+
+
+def _offer(
+    pools: Sequence[Pool],
+    counts: Sequence[tuple[int, int]],
+    rows: Floats,
+    states: Floats,
+    *,
+    is_paired: bool = False,
+    drops: bool = True,
+) -> int:
+    """Give each pool its counts of the rows and the states, and say how many rows were taken."""
+    before = [
+        (len(pool.rows), len(pool.ranked), pool.next_id, *new, pool.selective)
+        for pool, new in zip(pools, counts, strict=True)
+    ]
+    old = [np.concatenate([getattr(p, name) for p in pools]) for name in ("rows", "ids", "ranked")]
+    height, length, width = len(old[0]) + len(rows), len(old[2]) + len(states), old[2].shape[1]
+    if (rows.shape[1], states.shape[1], len(old[1])) != (width, width - 2, len(old[0])):
+        raise ValueError("the cuts are not on this pool's states")
+    offers = Offers(
+        size=width - 2,
+        is_paired=is_paired,
+        drops=drops,
+        pools=np.array(before, np.int64),
+        rows=np.ascontiguousarray(old[0]),
+        ids=old[1],
+        points=old[2],
+        new_rows=np.ascontiguousarray(rows, float),
+        new_states=np.ascontiguousarray(states, float),
+        kept_rows=np.empty((height, width)),
+        kept_ids=np.empty(height, np.int64),
+        kept_points=np.empty((length, width)),
+        scratch=np.empty(length * (width + 1)),
+        place=np.empty(height, np.int64),
+    )
+    _SELECT(Packed(offers), len(pools))
+    added = row = point = 0
+    for pool, was, now in zip(pools, before, offers.pools.tolist(), strict=True):
+        kept = slice(row, row + now[ROWS])
+        pool.rows, pool.ids = offers.kept_rows[kept], offers.kept_ids[kept]
+        pool.ranked = offers.kept_points[point : point + now[POINTS]]
+        added, pool.next_id = added + now[NEXT_ID] - pool.next_id, now[NEXT_ID]
+        row, point = row + was[ROWS] + was[NEW_ROWS], point + was[POINTS] + was[NEW_POINTS]
+    return added

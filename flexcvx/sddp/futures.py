@@ -9,7 +9,7 @@ import numpy as np
 from flexcvx.checks import Floats, Ints
 from flexcvx.deciding.causes import Cause
 from flexcvx.deciding.rule import Tick
-from flexcvx.engines import Future, all_batched
+from flexcvx.engines import Future, all_batched, is_compiled
 from flexcvx.risk import RiskMeasure
 from flexcvx.scaling import Scaled
 from flexcvx.sddp.cuts import Pool
@@ -29,7 +29,9 @@ class JointCuts:
 
     @property
     def paths_at_once(self) -> int:
-        return 2500 if all_batched(self.problem) else 50
+        if all_batched(self.problem):
+            return 2500
+        return 250 if all(map(is_compiled, self.problem.programs)) else 50
 
     @property
     def deciding_density(self) -> int:

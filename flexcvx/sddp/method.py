@@ -7,7 +7,9 @@ import numpy as np
 
 from flexcvx.deciding.tree import Walk
 from flexcvx.engines import FINE, all_batched, is_compiled
+from flexcvx.engines.costs import simplex_seconds
 from flexcvx.parallel import Crew
+from flexcvx.scaling import Scaled
 from flexcvx.sddp.commitment import LevelSearch, needs_search
 from flexcvx.sddp.decomposition import cut_back
 from flexcvx.sddp.explorer import Explorer
@@ -19,6 +21,21 @@ from flexcvx.training.bounds import Bound
 from flexcvx.training.deadline import Deadline
 from flexcvx.training.options import Options
 from flexcvx.training.tuning import TUNING
+
+
+def _most_paths(problem: Scaled) -> int:
+    """Enough that an iteration's time goes to solving, in a number that threads can share."""
+    if not all(map(is_compiled, problem.programs)):
+        return 1
+    if problem.most_states >= TUNING.steadied_states and not all_batched(problem):
+        return 2
+    seconds = max(
+        min(len(layer.values), 3 * layer.branching) * simplex_seconds(program)
+        for layer, program in zip(problem.graph.layers, problem.programs, strict=True)
+    )
+    sharing = max(layer.contexts if layer.branching > 1 else 1 for layer in problem.graph.layers)
+    paths = min(TUNING.stage_seconds / seconds, TUNING.most_paths / min(sharing, 9) ** 0.5)
+    return max(2, 4 * round(paths / 4))
 
 
 class Sddp:
@@ -42,6 +59,9 @@ class Sddp:
         )
         per_state = TUNING.stall_paths_per_state.of(batched)
         self.stall_paths = max(TUNING.stall_paths.of(batched), per_state * problem.most_states)
+        self._most_paths = _most_paths(problem)
+        if not batched:
+            self.stall_paths *= math.sqrt(self._most_paths)  # paths at once learn less than in turn
         self._search = LevelSearch(self._rule) if needs_search(problem) else None
         explorer, has_rounds = Explorer(problem, iterations), crew.is_remote and not has_threads
         self._explore = Rounds(crew, deadline, explorer) if has_rounds else explorer
@@ -62,13 +82,8 @@ class Sddp:
 
     def _paths(self) -> int:
         """Batches grow as the cuts get better."""
-        if not self.is_batched:
-            return 1
-        if self._search:
-            return TUNING.search_paths
-        layers = self.futures.problem.graph.layers
-        outcomes = max(min(len(layer.values), 3 * layer.branching) for layer in layers)
-        return int(min(4 + 4 * self._iterations, np.clip(TUNING.batch_solves // outcomes, 8, 64)))
+        most = TUNING.search_paths if self._search and self.is_batched else self._most_paths
+        return most if self._search else min(4 + 4 * self._iterations, most)
 
     def improve(self, walk: Walk) -> None:
         self._refine_tangents(self.futures.deciding_density)

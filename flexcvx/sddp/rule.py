@@ -9,12 +9,12 @@ import numpy as np
 from flexcvx.checks import Floats, Ints
 from flexcvx.compiler import Program
 from flexcvx.deciding.causes import Cause, infeasible
-from flexcvx.deciding.rule import Rule, Tick, distinct, grouped
+from flexcvx.deciding.rule import Rule, Tick, distinct
 from flexcvx.engines import Solutions, StageSolver, Status
 from flexcvx.results.solution import worst_case
 from flexcvx.risk import RiskMeasure, is_neutral
 from flexcvx.scaling import Scaled
-from flexcvx.sddp.cuts import Pool
+from flexcvx.sddp.cuts import Pool, add_cuts
 from flexcvx.sddp.feasibility import Obstacle, obstacles
 from flexcvx.sddp.floors import floors
 from flexcvx.sddp.unbounded import make_bounded
@@ -168,7 +168,7 @@ class CutRule(Rule):
         return self.cut_at(place, states, contexts).added
 
     def cut_at(self, place: int, states: Floats, contexts: Ints) -> Cutting:
-        if self._shares(place):
+        if place and self._shares(place):
             different, features = _different(states), self.problem.features[place]
             found = self._kept_solver(place).values(different, features, self.density)
             if not found.status.any():
@@ -178,10 +178,14 @@ class CutRule(Rule):
         level, found = children.level, self.solve_children(place, children)
         dead = self.learn_dead_ends(place, states, contexts, level, found)
         values, slopes, stress = self._weighed(place, level, found.value, found.slopes)
-        alive, added = np.flatnonzero(~dead), int(dead.sum())
-        for context, rows in grouped(contexts[alive]):
-            rows = alive[rows]
-            added += self.pools[place - 1][context].add(states[rows], values[rows], slopes[rows])
+        rows, added = np.flatnonzero(~dead), int(dead.sum())
+        if rows.size:
+            rows = rows[np.argsort(contexts[rows], kind="stable")]
+            names, counts = (
+                part.tolist() for part in np.unique(contexts[rows], return_counts=True)
+            )
+            pools = [self.pools[place - 1][context] for context in names]
+            added += add_cuts(pools, counts, states[rows], values[rows], slopes[rows])
         return Cutting(added, stress)
 
     def _cut_everywhere(self, place: int, states: Floats, found: Solutions) -> Cutting:
@@ -200,10 +204,9 @@ class CutRule(Rule):
             values, slopes, stress = self._weighed(
                 place, level, found.value[rows], found.slopes[rows]
             )
-            values = values.reshape(contexts, count)
-            slopes = slopes.reshape(contexts, *states.shape)
-        cuts = zip(self.pools[place - 1], values, slopes, strict=True)
-        return Cutting(sum(pool.add(states, value, slope) for pool, value, slope in cuts), stress)
+        points = np.concatenate([states] * contexts)
+        cuts = points, values.ravel(), slopes.reshape(points.shape)
+        return Cutting(add_cuts(self.pools[place - 1], [count] * contexts, *cuts), stress)
 
     def _weighed(
         self, place: int, level: Expansion, values: Floats, slopes: Floats

@@ -68,7 +68,8 @@ class Tuning(NamedTuple):
     others_passes: int = 3
     # SDDP
     walk_patience: int = 40  # cuts can take many walks to close in on a degenerate optimum
-    batch_solves: int = 800  # in each stage of an iteration: more repeat each other's cuts
+    stage_seconds: float = 6e-3  # of solving in an iteration: ten times what Python adds
+    most_paths: int = 48  # more repeat each other's cuts
     search_paths: int = 12  # the level method needs many iterations more than many paths
     steadied_states: int = 10  # from here on, early trial points stray to far corners
     steadied_iterations: int = 140

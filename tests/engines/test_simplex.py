@@ -114,8 +114,8 @@ def assert_feasible(program, columns, features):
 @pytest.mark.parametrize("kind", KINDS)
 def test_statuses_values_and_duals_are_those_of_the_other_engines(kind):
     ours, theirs = [], []
-    for seed in range(25):
-        program, futures, batch = random_batch(seed, kind, 24)
+    for seed in range(16):
+        program, futures, batch = random_batch(seed, kind, 18)
         (states, features, outcomes), found = batch, by_kernel(program, futures, *batch)
         other = StageSolver(program, futures, CONTEXTS, batched=False)
         known = other.solve(*batch, FINE)

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 
+import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.signal
@@ -12,6 +13,8 @@ from portfolios import MEASURES, Pumps, balance, both_solvers, case, plant, unit
 from pytest import approx
 
 import flexcvx as fx
+from flexcvx.engines.simplex import Simplex
+from flexcvx.engines.single import Single
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*both above zero")
 
@@ -80,6 +83,53 @@ def test_the_inner_bound_with_cones():
     policy = model.train(upper_bound="deterministic", gap=0.01)
     assert_brackets(policy, model.solve().objective)
     assert policy.gap <= 0.01
+
+
+CURVES = {
+    "huber": lambda x: cp.sum(cp.huber(x - 1, 0.5)),
+    "norm": lambda x: cp.norm(x - np.array([1, 0, 2, 0.5])),
+    "exp": lambda x: cp.sum(cp.exp(1 - x)),
+    "log": lambda x: -cp.sum(cp.log(x)),
+    "quad_form": lambda x: cp.quad_form(x - 1, np.eye(4) + 0.3),
+}
+
+
+@pytest.mark.filterwarnings("error:.*certificate")
+@pytest.mark.parametrize("size", [1, 1e4])
+@pytest.mark.parametrize("curve", CURVES)
+def test_conic_costs_are_solved_by_planes_and_certified(curve, size, monkeypatch):
+    def build(stage):
+        use = stage.control("use", lower=0, upper=3 * size, size=4)
+        store = stage.state("store", initial=size, lower=0, upper=2 * size)
+        stage.cost(size * CURVES[curve](use / size))
+        stage.consume(cp.sum(use) + store.end - store.start)
+
+    units = {"gas": plant(up_limit=10 * size), "site": unit(build)}
+    model = windy(units, wind=[0, 3 * size, 6 * size], demand=size)
+    optimum = model.solve().objective
+    assert_brackets(model.train(upper_bound="deterministic", gap=1e-3), optimum)
+    policy = model.train(gap=1e-5)
+    assert_brackets(policy, optimum)
+    assert policy.status == "converged"
+    monkeypatch.delattr(Single, "solve")
+    assert policy.evaluate().objective == approx(policy.upper_bound, rel=1e-9)
+
+
+def test_threads_give_the_same_policy():
+    alone, shared = (
+        case("tight-day").train(iterations=4, upper_bound="deterministic", workers=workers)
+        for workers in (None, 3)
+    )
+    assert (alone.lower_bound, alone.upper_bound) == (shared.lower_bound, shared.upper_bound)
+    xr.testing.assert_identical(alone.simulate(20), shared.simulate(20))
+
+
+def test_a_stage_too_large_for_the_kernel_has_the_same_bounds(monkeypatch):
+    monkeypatch.setattr("flexcvx.engines.costs.simplex_seconds", lambda program: 1.0)
+    monkeypatch.delattr(Simplex, "solve")
+    policy = case("dead-end").train(upper_bound="deterministic", gap=1e-3)
+    assert_brackets(policy, EXPECTED["dead-end.toml"]["expectation"])
+    assert policy.status == "converged"
 
 
 def test_the_exact_upper_bound_is_the_policys_own_value():

@@ -19,12 +19,17 @@ _TOLERANCE = 5e-8  # of a node's value, or of the unit of cost
 _ACCEPTABLE = 20 * _TOLERANCE  # once progress has ended
 # The worst error must shrink by this factor within so many walks.
 _PATIENT, _HASTY = (0.9, 60), (0.5, 20)
-_LEAST_NODES, _MOST_STATES = 200, 8
+_LEAST_NODES = 200
+# The walks needed grow fast with the states, and faster where costs are curved. For each state
+# beyond these, the tree must be some times larger before the conic program is the slower.
+_LINEAR_STATES, _CURVED_STATES, _PER_STATE = 6, 3, 4
 
 
 def suits_decomposition(problem: Scaled) -> bool:
     """Whether a tree is large enough, and has few enough states, for this to be the quicker way."""
-    return problem.graph.tree_size > _LEAST_NODES and problem.most_states <= _MOST_STATES
+    curved = any(program.cones or program.penalties.value.size for program in problem.programs)
+    beyond = max(0, problem.most_states - (_CURVED_STATES if curved else _LINEAR_STATES))
+    return problem.graph.tree_size > _LEAST_NODES * _PER_STATE**beyond
 
 
 def cut_back(rule: CutRule, walk: Walk) -> int:

@@ -1,6 +1,9 @@
 """Which route solves a tree when no solver is named, and what it reports on the way."""
 
+import json
+
 import pytest
+from places import SCENARIOS
 from portfolios import unit, windy
 from pytest import approx
 
@@ -28,6 +31,15 @@ def test_a_large_tree_with_few_states_is_decomposed_to_the_conic_optimum(optimum
     result = stores().solve(RISK)
     assert result.solver == "decomposition"
     assert result.objective == approx(optimum.objective, rel=1e-6)
+
+
+def test_decomposition_meets_the_reference_optima():
+    model = fx.read_case(SCENARIOS / "in-sample.toml")
+    for risk, known in json.loads((SCENARIOS / "expected.json").read_text())[
+        "in-sample.toml"
+    ].items():
+        result = model.solve(risk, keep="cost")
+        assert (result.solver, result.objective) == ("decomposition", approx(known, rel=1e-6)), risk
 
 
 def test_a_small_tree_or_one_with_many_states_stays_conic():

@@ -4,6 +4,7 @@ import dataclasses
 import json
 import warnings
 from dataclasses import dataclass
+from functools import cache
 
 import cvxpy as cp
 import numpy as np
@@ -24,6 +25,7 @@ LARGE = ("expectation", "l2:radius=0.2", "kl:radius=0.2")
 WIND, CHANCE, DEMAND = np.array([0.3, 2.1, 4.4]), np.array([0.2, 0.5, 0.3]), [2.0, 3.1, 2.6]
 
 
+@cache
 def portfolio(*, power=1.0, price=1.0, exponent=2, **changes):
     """A plant, a battery and a house over three stages."""
     gas = dict(up_cost=0.7 * price, down_cost=0.1 * price, up_limit=power, down_limit=power)
@@ -51,6 +53,7 @@ def portfolio(*, power=1.0, price=1.0, exponent=2, **changes):
     return fx.Model(units, stages=3, **options | changes)
 
 
+@cache
 def by_hand(measure, *, stage=0, wind=None, state=(1.0, 20.0), exponent=2, discount=1.0, more=0.0):
     """`portfolio`'s optimum, node by node. With `wind`, that of one node with `more` demand."""
     constraints = []
@@ -59,18 +62,17 @@ def by_hand(measure, *, stage=0, wind=None, state=(1.0, 20.0), exponent=2, disco
         if stage == 3:
             return 0
         values = cp.Variable(3)
-        for bound, outcome in zip(values, WIND, strict=True):
-            constraints.append(bound >= node(stage, outcome, energy, temperature))
+        constraints.append(values >= cp.hstack([node(stage, w, energy, temperature) for w in WIND]))
         return measure(values, constraints)
 
     def node(stage, wind, energy, temperature):
-        up, down, charge, discharge, heat, shed, spill = cp.Variable(7, nonneg=True)
-        energy = energy + 0.9 * charge - discharge
-        temperature = 0.9 * temperature + 1.2 + heat
-        constraints.extend([up <= 1, down <= 1, charge <= 1.5, discharge <= 1.2, heat <= 3])
-        supply = up - down + discharge - charge - heat + shed - spill
+        # Up, down, charge, discharge, heat, shed and spill, in one vector, which compiles quickly.
+        x = cp.Variable(7, bounds=[np.zeros(7), np.array([1, 1, 1.5, 1.2, 3, np.inf, np.inf])])
+        energy = energy + np.array([0, 0, 0.9, -1, 0, 0, 0]) @ x
+        temperature = 0.9 * temperature + 1.2 + x[4]
+        supply = np.array([1, -1, -1, 1, -1, 1, -1]) @ x
         constraints.extend([energy >= 0, energy <= 3, supply == DEMAND[stage] - wind])
-        cost = 0.7 * up + 0.1 * down + 5 * shed + 0.4 * spill + cp.abs(temperature - 21) ** exponent
+        cost = np.array([0.7, 0.1, 0, 0, 0, 5, 0.4]) @ x + cp.abs(temperature - 21) ** exponent
         return cost + discount * future(stage + 1, energy, temperature)
 
     value = future(stage, *state) if wind is None else node(stage, wind - more, *state)

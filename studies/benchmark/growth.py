@@ -14,10 +14,12 @@ import numpy as np
 
 import flexcvx as fx
 from studies.benchmark.measure import RADIUS, Clock, Settings, case_data, case_model, timed
+from studies.benchmark.regions import invented_regions, regions_model
 from studies.benchmark.table import Row, memory, ratio, seconds
 
 COLUMNS = ("work", "size", "time", "peak memory", "added by the work", "growth")
 _ITERATIONS = 10
+_DAYS = 3
 
 Work = Callable[[], object]  # each job below prepares, untimed, and returns the work to time
 
@@ -108,7 +110,7 @@ def _building(stages: int, outcomes: int) -> Work:
     return lambda: build().extensive_form(fx.L2(radius=RADIUS))
 
 
-def _members(count: int) -> Work:
+def _members(count: int) -> Callable[[], fx.Model]:
     """Half of them cars and half houses, all different."""
     rng, half = np.random.default_rng(0), count // 2
 
@@ -144,6 +146,24 @@ def _members(count: int) -> Work:
     return build
 
 
+def _making(stages: int) -> Work:
+    resized("tight-day", stages=2)()  # a process's first model also checks CVXPY
+    return resized("tight-day", stages=stages)
+
+
+def _hydro_tree(outcomes: int) -> Work:
+    regions_model(invented_regions(stages=2, outcomes=15)).solve()  # loads the compiled code
+    system = invented_regions(stages=3, outcomes=outcomes)
+    return lambda: regions_model(system).solve()
+
+
+def _replanning(members: int) -> Work:
+    """The policy is there because a backtest needs one. It takes little of the time."""
+    policy = _members(members)().train(iterations=1, upper_bound="none")
+    winds = {"wind": np.random.default_rng(0).uniform(0, 3 * members, (_DAYS, 24))}
+    return lambda: fx.backtest({"policy": policy}, winds, baselines=["rolling horizon"])
+
+
 def _row(work: str, size: str, usage: Usage, usual: Usage | None = None) -> Row:
     factor = "" if usual is None else f"{ratio(usage.seconds, usual.seconds)} the time"
     return work, size, seconds(usage.seconds), memory(usage.peak), memory(usage.added), factor
@@ -158,17 +178,23 @@ def growth(settings: Settings) -> Iterator[Row]:
         (f"fleet-day: {training}", "units", _units, (30, 300)),
         ("tight-day: simulate, keeping one variable", "paths", _paths, (10_000, 100_000)),
         ("cars and houses, 24 stages: build and compile", "members", _members, (100, 1000)),
+        ("tight-day: build and compile", "stages", _making, (24, 8760)),
+        (f"cars and houses: rolling horizon, {_DAYS} days", "members", _replanning, (30, 100)),
     ):
         usual = None
         for size in sizes:
             usage = in_fresh_process(partial(job, size), settings.clock)
             yield _row(work, f"{size:,} {noun}", usage, usual)
             usual = usage
-    usual = None
-    for outcomes in (4, 6):
-        usage = in_fresh_process(partial(_solving, 6, outcomes), settings.clock)
-        yield _row("in-sample: build and solve under L2", _nodes(6, outcomes), usage, usual)
-        usual = usage
+    for work, stages, job, sizes in (
+        ("in-sample: build and solve under L2", 6, partial(_solving, 6), (4, 6)),
+        ("5 hydro-thermal regions: build and solve", 3, _hydro_tree, (9, 20)),
+    ):
+        usual = None
+        for outcomes in sizes:
+            usage = in_fresh_process(partial(job, outcomes), settings.clock)
+            yield _row(work, _nodes(stages, outcomes), usage, usual)
+            usual = usage
 
 
 def _nodes(stages: int, outcomes: int) -> str:

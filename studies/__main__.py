@@ -6,6 +6,7 @@ import click
 
 import flexcvx as fx
 from studies.benchmark.command import benchmark
+from studies.depot import depot
 from studies.first_policy import first_policy
 from studies.paper import paper
 from studies.robustness.command import robustness
@@ -35,6 +36,7 @@ def main() -> None:
 
 
 main.add_command(benchmark)
+main.add_command(depot)
 main.add_command(first_policy)
 main.add_command(paper)
 main.add_command(robustness)

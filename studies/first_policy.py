@@ -113,16 +113,16 @@ def first_policy(history: Path, iterations: int) -> None:
             f"{risk}: lower bound {policy.lower_bound:,.0f} on its own objective, "
             f"{policy.status} after {policy.iterations} iterations"
         )
-    click.echo(f"\n{_report(fx.backtest(policies, test))}")
+    click.echo(f"\n{report(fx.backtest(policies, test))}")
 
 
-def _report(result: xr.Dataset) -> str:
+def report(result: xr.Dataset) -> str:
     estimates = result["estimate"].sel(metric=list(_COLUMNS)).to_numpy()
     table = pd.DataFrame(estimates, result["policy"].to_numpy(), list(_COLUMNS.values()))
     lines = [
         "Per test day:",
         table.to_string(float_format="{:z,.1f}".format),
-        f"\nMean cost less that of {_ROBUST}, with its 95% interval:",
+        f"\nMean cost less that of {result['policy'].item(0)}, with its 95% interval:",
     ]
     for name in result["policy"].to_numpy()[1:]:
         row = result.sel(policy=name, metric="mean_cost")

@@ -1,0 +1,74 @@
+"""Invented fleets of cars, heat pumps and batteries, no two alike."""
+
+import numpy as np
+
+import flexcvx as fx
+
+_HOURS = np.arange(24)
+_TARIFF = 0.22 + 0.1 * np.sin((_HOURS - 12) * np.pi / 12) + 0.12 * (np.abs(_HOURS - 18) <= 1)
+
+
+def _cars(rng: np.random.Generator, count: int) -> fx.Unit:
+    arrival = rng.integers(0, 10, count)
+    departure = np.minimum(arrival + rng.integers(8, 18, count), 24)
+    rating, hour = rng.choice([3.7, 7.4], count), _HOURS[:, None]
+    need = rng.uniform(0.25, 0.5, count) * rating * (departure - arrival)
+    return fx.DeferrableLoad(
+        members=count,
+        power_limit=rating * ((hour >= arrival) & (hour < departure)),
+        capacity=fx.Each(1.15 * need),
+        required=need * (hour + 1 >= departure),
+        curtail_cost=fx.Each(rng.uniform(1, 1.5, count)),
+    )
+
+
+def _heat_pumps(rng: np.random.Generator, count: int) -> fx.Unit:
+    outdoors = 5 - 3 * np.cos((_HOURS - 4) * np.pi / 12)
+    return fx.ThermostaticLoad(
+        members=count,
+        initial_temperature=fx.Each(rng.uniform(20.5, 21.5, count)),
+        ideal=21,
+        ambient=outdoors[:, None],
+        leak=fx.Each(rng.uniform(0.02, 0.045, count)),
+        heat_gain=fx.Each(rng.uniform(0.4, 0.6, count)),
+        heat_limit=4,
+        discomfort=fx.Discomfort(
+            cold=fx.Each(rng.uniform(0.15, 0.3, count)), warm=0.1, deadband=0.5, exponent=2
+        ),
+    )
+
+
+def _batteries(rng: np.random.Generator, count: int) -> fx.Unit:
+    capacity = rng.uniform(6, 14, count)
+    return fx.Storage(
+        members=count,
+        capacity=fx.Each(capacity),
+        initial_energy=fx.Each(capacity / 2),
+        charge_limit=fx.Each(capacity / 3),
+        discharge_limit=fx.Each(capacity / 3),
+        charge_efficiency=fx.Each(rng.uniform(0.88, 0.96, count)),
+        throughput_cost=0.03,
+    )
+
+
+def town(cars: int, heat_pumps: int, batteries: int, wind: fx.Markov | None = None) -> fx.Model:
+    """A day that is bought in advance, less the `wind`'s error in standard deviations."""
+    rng, size = np.random.default_rng(1), cars + heat_pumps + batteries
+    counts = {_cars: cars, _heat_pumps: heat_pumps, _batteries: batteries}
+    units = {make.__name__[1:]: make(rng, count) for make, count in counts.items() if count}
+    for step in range(3):  # regulation gets dearer the more is needed
+        units[f"regulation{step}"] = fx.Conventional(
+            up_cost=_TARIFF * (1 + step),
+            down_cost=0.04 + 0.08 * step,
+            up_limit=0.6 * size,
+            down_limit=0.4 * size,
+        )
+    if wind is None:
+        levels = np.linspace(-2, 2, 5)
+        moves = np.exp(-((levels - 0.8 * levels[:, None]) ** 2) / 0.8)
+        moves /= moves.sum(axis=1, keepdims=True)
+        wind = fx.Markov(wind=levels, initial=moves[2], transition=moves)
+    balance = fx.Balance(
+        demand=-1.1 * size, wind=fx.Random("wind", scale=0.6 * size), shed_cost=8, spill_cost=0.8
+    )
+    return fx.Model(units, balance=balance, uncertainty=wind, stages=24)

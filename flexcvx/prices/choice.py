@@ -3,6 +3,7 @@
 import numpy as np
 
 from flexcvx.prices.blocks import Blocks
+from flexcvx.prices.reading import Reading
 from flexcvx.scaling import Scaled
 from flexcvx.training.tuning import TUNING
 
@@ -11,10 +12,13 @@ def suits_prices(problem: Scaled, gap: float | None) -> bool:
     """Joint cuts need exponentially many pieces for a sum of many separate functions."""
     if len(problem.initial) < TUNING.fleet_members:
         return False
-    states = Blocks(problem).states
-    members = np.count_nonzero(states)
+    blocks = Blocks(problem)
+    members = np.count_nonzero(blocks.states)
     # On a small tree, cuts can visit every node, and then close the gap exactly.
     must_close = gap is not None and gap < TUNING.usual_price_gap
-    small = problem.graph.tree_size * members <= TUNING.small_fleet_tree * (10 if must_close else 1)
-    is_fleet = members >= TUNING.fleet_members and states.max() <= TUNING.member_states
-    return bool(is_fleet and not small)
+    small = TUNING.small_fleet_tree * (10 if must_close else 1)
+    if members < TUNING.fleet_members or problem.graph.tree_size * members <= small:
+        return False
+    last = Reading(problem.programs[-1], problem.features[-1], blocks.of_columns[-1], blocks)
+    general = np.count_nonzero(blocks.states[~last.fits])
+    return bool(blocks.states.max() <= TUNING.member_states and general <= TUNING.general_members)

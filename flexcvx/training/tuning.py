@@ -39,6 +39,7 @@ class Tuning(NamedTuple):
     # Choosing price decomposition
     fleet_members: int = 10  # from here on, it gets nearer to the optimum than SDDP in a minute
     member_states: int = 4  # a larger block's own cuts would converge too slowly
+    general_members: int = 60  # with more, one iteration would take minutes
     # Nodes times members that SDDP closes in a second or two; ten times as many, if it must.
     small_fleet_tree: int = 3000
     usual_price_gap: float = 0.01  # what prices reach on a small tree

@@ -9,7 +9,7 @@ from unittest import mock
 import click
 from threadpoolctl import threadpool_limits
 
-from studies.benchmark import growth, parallel, races, table
+from studies.benchmark import fleets, growth, parallel, races, table
 from studies.benchmark.measure import Settings, case_model
 
 _PARTS = {
@@ -23,6 +23,8 @@ _PARTS = {
     "exact": (races.exact, races.COLUMNS),
     "growth": (growth.growth, growth.COLUMNS),
     "tree": (growth.tree, growth.COLUMNS),
+    "large": (fleets.large, fleets.COLUMNS),
+    "live": (fleets.live, fleets.COLUMNS),
     "cores": (parallel.cores, parallel.CORES_COLUMNS),
     "parallel": (parallel.parallel, parallel.COLUMNS),
 }
@@ -44,7 +46,7 @@ def _one_core() -> Iterator[None]:
 
 
 @click.command()
-@click.argument("parts", nargs=-1, type=click.Choice(list(_PARTS)), metavar="[PART]...")
+@click.argument("parts", nargs=-1, type=click.Choice(list(_PARTS)))
 @click.option("--cpu-time", is_flag=True, help="Time one-core work by CPU, for a busy machine.")
 @click.option(
     "--minute",
@@ -56,9 +58,8 @@ def _one_core() -> Iterator[None]:
 def benchmark(parts: tuple[str, ...], cpu_time: bool, minute: float) -> None:
     """Time flexcvx beside its baselines, and print Markdown tables.
 
-    PART is train, simulate, fleet, hydro, regions, site, conic, exact, growth, tree, cores or
-    parallel. Together, which is the default, they take about ten minutes. All but the last two run
-    on one core.
+    Without a choice of parts all are run, which takes about half an hour. All but live, cores and parallel
+    run on one core.
     """
     settings = Settings(time.process_time if cpu_time else time.perf_counter, minute)
     click.echo(f"{table.machine()} {'CPU' if cpu_time else 'Wall'} time.")
@@ -70,6 +71,6 @@ def benchmark(parts: tuple[str, ...], cpu_time: bool, minute: float) -> None:
                 continue
             if columns != shown:
                 click.echo(f"\n{table.heading(shown := columns)}")
-            with nullcontext() if name in ("cores", "parallel") else _one_core():
+            with nullcontext() if name in ("live", "cores", "parallel") else _one_core():
                 for row in part(settings):
                     click.echo(table.line(row))

@@ -45,7 +45,7 @@ def solve_exactly(
     first: Scaled,
     risks: Sequence[RiskMeasure],
     solver: str | None,
-    progress: Callable[[SolveProgress], None] | None,
+    progress: Callable[[SolveProgress], None] | None = None,
 ) -> TreeSolution:
     attempts = count(_CONIC_ATTEMPTS if solver == "decomposition" else 0)
     decomposes, began = solver is None and suits_decomposition(first), time.perf_counter()

@@ -186,13 +186,13 @@ def growth(settings: Settings) -> Iterator[Row]:
             usage = in_fresh_process(partial(job, size), settings.clock)
             yield _row(work, f"{size:,} {noun}", usage, usual)
             usual = usage
-    for work, stages, job, sizes in (
+    for work, stages, solving, sizes in (
         ("in-sample: build and solve under L2", 6, partial(_solving, 6), (4, 6)),
         ("5 hydro-thermal regions: build and solve", 3, _hydro_tree, (9, 20)),
     ):
         usual = None
         for outcomes in sizes:
-            usage = in_fresh_process(partial(job, outcomes), settings.clock)
+            usage = in_fresh_process(partial(solving, outcomes), settings.clock)
             yield _row(work, _nodes(stages, outcomes), usage, usual)
             usual = usage
 

@@ -66,7 +66,7 @@ class StageSolver:
             raise ValueError("each instance needs a state, features and an outcome")
         contexts = self._contexts[outcomes]
         order = np.lexsort((outcomes, contexts)) if self._by_outcome else np.arange(len(states))
-        run = 1 if self._break_ties else run_length(len(order), 16)
+        run = 1 if self._break_ties else run_length(len(order), 4)
         instances = Instances(order, order, order, contexts[order], run)
         return self._solve(states, features, instances, density, decisions)
 

@@ -42,7 +42,7 @@ def _from_any_state(program: Program, lower: Floats, upper: Floats) -> Program:
 
 def _by_solving(program: Program, features: Floats) -> float:
     free, zeros = Future.at_least(0.0, len(program.outgoing)), np.zeros(len(features), np.intp)
-    solver = StageSolver(program, [free], zeros, batched=False)
+    solver = StageSolver(program, [free], zeros)
     found = solver.solve(np.zeros((len(features), 0)), features, zeros, FINE)
     if np.any(found.status != Status.OPTIMAL):
         return -np.inf

@@ -23,7 +23,7 @@ from flexcvx.training.options import Options
 from flexcvx.training.tuning import TUNING
 
 
-def _most_paths(problem: Scaled) -> int:
+def _usual_paths(problem: Scaled) -> int:
     """Enough that an iteration's time goes to solving, in a number that threads can share."""
     if not all(map(is_compiled, problem.programs)):
         return 1
@@ -33,6 +33,7 @@ def _most_paths(problem: Scaled) -> int:
         min(len(layer.values), 3 * layer.branching) * simplex_seconds(program)
         for layer, program in zip(problem.graph.layers, problem.programs, strict=True)
     )
+    # Each path gives every context a cut, so a Markov chain needs fewer.
     sharing = max(layer.contexts if layer.branching > 1 else 1 for layer in problem.graph.layers)
     paths = min(TUNING.stage_seconds / seconds, TUNING.most_paths / min(sharing, 9) ** 0.5)
     return max(2, 4 * round(paths / 4))
@@ -59,9 +60,11 @@ class Sddp:
         )
         per_state = TUNING.stall_paths_per_state.of(batched)
         self.stall_paths = max(TUNING.stall_paths.of(batched), per_state * problem.most_states)
-        self._most_paths = _most_paths(problem)
+        self._usual_paths = _usual_paths(problem)
         if not batched:
-            self.stall_paths *= math.sqrt(self._most_paths)  # paths at once learn less than in turn
+            self.stall_paths *= math.sqrt(
+                self._usual_paths
+            )  # paths at once learn less than in turn
         self._search = LevelSearch(self._rule) if needs_search(problem) else None
         explorer, has_rounds = Explorer(problem, iterations), crew.is_remote and not has_threads
         self._explore = Rounds(crew, deadline, explorer) if has_rounds else explorer
@@ -82,8 +85,10 @@ class Sddp:
 
     def _paths(self) -> int:
         """Batches grow as the cuts get better."""
-        most = TUNING.search_paths if self._search and self.is_batched else self._most_paths
-        return most if self._search else min(4 + 4 * self._iterations, most)
+        if self._search:
+            return TUNING.search_paths if self.is_batched else self._usual_paths
+        later = 4 * (self._iterations // TUNING.growth_iterations) * (self._usual_paths > 2)
+        return min(4 + 4 * self._iterations, self._usual_paths + later, TUNING.most_paths)
 
     def improve(self, walk: Walk) -> None:
         self._refine_tangents(self.futures.deciding_density)

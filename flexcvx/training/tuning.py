@@ -70,6 +70,7 @@ class Tuning(NamedTuple):
     # SDDP
     walk_patience: int = 40  # cuts can take many walks to close in on a degenerate optimum
     stage_seconds: float = 6e-3  # of solving in an iteration: ten times what Python adds
+    growth_iterations: int = 10  # then four more paths: late cuts depend less on each other
     most_paths: int = 48  # more repeat each other's cuts
     search_paths: int = 12  # the level method needs many iterations more than many paths
     steadied_states: int = 10  # from here on, early trial points stray to far corners

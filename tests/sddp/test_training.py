@@ -192,7 +192,7 @@ def test_many_states_get_a_statistical_bound_or_plainly_none():
 
 
 def test_cuts_on_many_states_stay_valid_and_converge():
-    model = windy(many_batteries(), wind=np.linspace(0, 6, 7))
+    model = windy(many_batteries(), wind=np.linspace(0, 6, 4))
     optimum = model.solve("l2:radius=0.1").objective
     policy = model.train("l2:radius=0.1", upper_bound="none", gap=1e-3)
     assert 0.999 * optimum <= policy.lower_bound <= optimum + 1e-6

@@ -58,8 +58,8 @@ def _one_core() -> Iterator[None]:
 def benchmark(parts: tuple[str, ...], cpu_time: bool, minute: float) -> None:
     """Time flexcvx beside its baselines, and print Markdown tables.
 
-    Without a choice of parts all are run, which takes about half an hour. All but live, cores and parallel
-    run on one core.
+    Without a choice of parts all are run, which takes about half an hour. All but live, cores and
+    parallel run on one core.
     """
     settings = Settings(time.process_time if cpu_time else time.perf_counter, minute)
     click.echo(f"{table.machine()} {'CPU' if cpu_time else 'Wall'} time.")

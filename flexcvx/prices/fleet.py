@@ -1,6 +1,7 @@
 """The members with a level, over the whole horizon: what they can reach, and what is safe."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -161,6 +162,24 @@ class Fleet:
         offer = self.outlooks[place].posed.offer
         total = np.append(0, np.cumsum(np.abs(offer.width * offer.power).mean(axis=0)))
         return np.diff(total[offer.first_step])
+
+    @cached_property
+    def energies(self) -> dict[int, Floats]:
+        """The energy in a unit of each level that enters a place, if the member can still act."""
+        found, drawn, gained = {}, np.zeros(self.count), np.zeros(self.count)
+        for place in reversed(self.places):
+            offer, factors = self.outlooks[place].posed.offer, self.problem.coupling_factors[place]
+            owner = np.repeat(np.arange(self.count), np.diff(offer.first_step))
+            power = (offer.width * offer.power).mean(axis=0) / np.append(factors, 1)[
+                offer.bus[owner]
+            ]
+            gain = (offer.width * offer.gain).mean(axis=0) * (power != 0)
+            drawn, gained = (
+                drawn - np.bincount(owner, power, self.count),
+                gained + np.bincount(owner, gain, self.count),
+            )
+            found[place] = np.divide(drawn, gained, out=0.0 * drawn, where=gained > 0)
+        return found
 
     def decay(self) -> float:
         """The share of a level that a typical member keeps from one stage to the next."""

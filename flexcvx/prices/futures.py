@@ -46,7 +46,7 @@ class MemberCosts:
         split = _split(problem)
         pricing = Pricing.first(split.problem, risks)
         first = grids.first_grids(split.fleet), 1, split.plans.first(pricing)
-        return cls(split, risks, Learning(pricing, *first, [], [], [], -np.inf, 0))
+        return cls(split, risks, Learning(pricing, *first, [], [], [], [], -np.inf, 0))
 
     def fineness(self, graph: Graph) -> int:
         """Into how many parts the policy's grids divide each cell of those that find the prices."""

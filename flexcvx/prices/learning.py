@@ -21,6 +21,7 @@ class Learning(NamedTuple):
     plans: list[Floats]
     cuts: list[JointCuts]  # of each other block
     market: list[Floats]  # its later costs at the prices, as in `Ahead.costs`
+    stores: list[Floats]  # the energy that the fleet holds in each context after a place
     luck: list[Floats]  # by how much each edge is likely to cost more than its context does
     bound: float
     rung: int  # of the ladder of memories
@@ -32,7 +33,11 @@ def to_arrays(split: Split, learning: Learning) -> tuple[dict[str, Any], dict[st
     for place, units in enumerate(problem.column_units):
         own = split.plans.places[place].columns
         edges = graph.after(place), pricing.chances[place], cost * learning.luck[place]
-        contexts = graph.levels[place + 1], learning.plans[place] * units[own]
+        contexts = (
+            graph.levels[place + 1],
+            learning.stores[place],
+            learning.plans[place] * units[own],
+        )
         arrays[f"edges{place}"], arrays[f"contexts{place}"] = map(
             np.column_stack, (edges, contexts)
         )
@@ -66,7 +71,7 @@ def from_arrays(
         zip(header["sizes"], split.plans.places, strict=True)
     ):
         edges.append(table(f"edges{place}", edge_count, 3).T.copy())
-        contexts.append(table(f"contexts{place}", count, 1 + len(own.columns)))
+        contexts.append(table(f"contexts{place}", count, 2 + len(own.columns)))
     after = [own[0].astype(np.intp) for own in edges]
     graph = MemoryGraph.of(problem.graph, after, [own[:, 0] for own in contexts])
     prices = []
@@ -98,7 +103,7 @@ def from_arrays(
             )
         )
     plans = [
-        saved[:, 1:] / units[own.columns]
+        saved[:, 2:] / units[own.columns]
         for saved, units, own in zip(
             contexts, problem.column_units, split.plans.places, strict=True
         )
@@ -108,6 +113,7 @@ def from_arrays(
         units = _market_units(split, place)
         market.append(table(f"market{place}", len(plain), len(units)) / units)
     market.append(np.zeros((len(graph.plain[-1]), 1)))
+    stores = [own[:, 1] for own in contexts]
     luck = [own[2] / cost for own in edges]
     return Learning(
         pricing,
@@ -116,6 +122,7 @@ def from_arrays(
         plans,
         cuts,
         market,
+        stores,
         luck,
         header["bound"] / cost,
         int(header["rung"]),

@@ -61,7 +61,7 @@ class MemoryGraph(Graph):
 
     def like(self, place: int, plain: Ints, levels: Floats) -> Ints:
         """The context entering `place` that has each plain context and the nearest level."""
-        return _nearest(self.plain[place], self.levels[place], plain, levels)
+        return nearest_level(self.plain[place], self.levels[place], plain, levels)
 
     def context(self, place: int, plain: Ints | None, memory: object) -> Ints | None:
         if memory is None:
@@ -81,7 +81,7 @@ class MemoryGraph(Graph):
         )
         level = np.zeros(len(values)) if contexts is None else self.levels[stage][contexts]
         # An outcome that cannot follow the context leaves the memory much as it was.
-        found = _nearest(own, self.levels[stage + 1][layer.context], plain, level)
+        found = nearest_level(own, self.levels[stage + 1][layer.context], plain, level)
         if contexts is not None:
             edges = layer.expand(contexts)
             taken = own[edges.outcome] == plain[edges.parent]
@@ -89,8 +89,11 @@ class MemoryGraph(Graph):
         return found
 
 
-def _nearest(groups: Ints, levels: Floats, group: Ints, level: Floats) -> Ints:
-    keys = 1e3 * groups + np.clip(levels, -100, 100)
+def nearest_level(groups: Ints, levels: Floats, group: Ints, level: Floats) -> Ints:
+    """For each `group` and `level`, the entry of that group with the nearest of `levels`."""
+    centre, span = levels.mean(), np.ptp(levels) + 1e-300
+    levels, level = (levels - centre) / span, (level - centre) / span
+    keys = 1e3 * groups + levels
     order = np.argsort(keys, kind="stable")
     middles = (keys[order][1:] + keys[order][:-1]) / 2
     return order[np.searchsorted(middles, 1e3 * group + np.clip(level, -100, 100))]

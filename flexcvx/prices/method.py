@@ -78,7 +78,7 @@ class PriceSearch:
         }
         settlement = self._ascent.settle()
         self._power = settlement.power
-        self._prove(settlement, values, rng)
+        self._prove(settlement, values, self._stores(whole), rng)
         return _PATHS
 
     def _measure_sample(self, passes: Passes) -> Response:
@@ -88,6 +88,13 @@ class PriceSearch:
         if len(self._sample) < len(everyone):
             self._missed = _combined(whole, self._estimated(passes), -1)
         return whole
+
+    def _stores(self, whole: Response) -> list[Floats]:
+        """The energy that the fleet holds, on average, in each context after a place."""
+        found = [np.zeros(layer.contexts) for layer in self._ascent.trial.graph.layers]
+        for place, levels in zip(self._fleet.places, whole.levels, strict=False):
+            found[place] = self._fleet.energies.get(place + 1, np.zeros(len(levels))) @ levels
+        return found
 
     def _estimated(self, passes: Passes) -> Response:
         found = passes.respond(
@@ -127,7 +134,11 @@ class PriceSearch:
         self._others = Answer(power, values)
 
     def _prove(
-        self, settlement: Settlement, values: list[Floats], rng: np.random.Generator
+        self,
+        settlement: Settlement,
+        values: list[Floats],
+        stores: list[Floats],
+        rng: np.random.Generator,
     ) -> None:
         """Bound the optimum at these prices, and make them the policy's if none did better."""
         pricing, fleet, futures = settlement.pricing, self._fleet, self.futures
@@ -158,7 +169,9 @@ class PriceSearch:
             luck = [pricing.surprise(place, own) for place, own in enumerate(values)]
             plans = settlement.plans
             futures.learn(
-                Learning(pricing, self._grids, parts, plans, cuts, later, luck, bound, self._rung),
+                Learning(
+                    pricing, self._grids, parts, plans, cuts, later, stores, luck, bound, self._rung
+                ),
                 marginals,
             )
 
@@ -202,7 +215,7 @@ class PriceSearch:
         self._ascent.move_to(pricing, alike)
         if self._missed:
             power = [table[own] for table, own in zip(self._missed.power, alike, strict=True)]
-            self._missed = Response(power, [0 * chance for chance in pricing.chances], [])
+            self._missed = Response(power, [0 * chance for chance in pricing.chances], [], [])
         if self._others:
             self._others = Answer(
                 *(
@@ -245,5 +258,8 @@ def _added(first: Sequence[Floats], second: Sequence[Floats], weight: float = 1)
 
 def _combined(first: Response, second: Response, weight: float) -> Response:
     return Response(
-        _added(first.power, second.power, weight), _added(first.values, second.values, weight), []
+        _added(first.power, second.power, weight),
+        _added(first.values, second.values, weight),
+        [],
+        [],
     )

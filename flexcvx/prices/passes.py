@@ -58,6 +58,7 @@ class Response(NamedTuple):
     power: list[Floats]  # the mean injection, (outcomes, buses)
     values: list[Floats]  # of each edge, from its stage on; empty unless asked for
     visits: list[Floats]  # (members, points)
+    levels: list[Floats]  # (members, contexts): the mean at the end of the place
 
 
 class Marginals(NamedTuple):
@@ -93,7 +94,11 @@ def _value(course: Course, task: tuple[Sequence[Nodes], Ints, bool]) -> tuple[Fl
 
 def _respond(course: Course, task: tuple[Sequence[Nodes], Ints, Floats, bool]) -> Response:
     nodes, members, weights, valued = task
-    grid, mass, found = course.start[members], np.ones((len(members), 1, 1)), Response([], [], [])
+    grid, mass, found = (
+        course.start[members],
+        np.ones((len(members), 1, 1)),
+        Response([], [], [], []),
+    )
     aheads: Any = list(_backward(course, nodes, members, grid))[-2::-1]
     for offer, own, ahead in zip(course.offers, nodes, aheads, strict=True):
         onward = np.zeros(ahead.later[:, :, 0].shape)
@@ -113,6 +118,7 @@ def _respond(course: Course, task: tuple[Sequence[Nodes], Ints, Floats, bool]) -
         )
         grid, mass = ahead.grid, onward
         found.visits.append(onward.mean(axis=1))
+        found.levels.append((onward @ grid[..., None])[..., 0])
     return found
 
 
@@ -175,13 +181,17 @@ class Passes:
         nodes, layers = pricing.nodes[-len(self._course.offers) :], pricing.graph.layers
         tasks = [(nodes, members[c], weights[c], valued) for c in self._chunks(len(members))]
         power: list[Floats] = [np.zeros(price.shape) for price in pricing.prices]
-        values, visits = [np.zeros(len(chance)) for chance in pricing.chances], []
+        values, parts = [np.zeros(len(chance)) for chance in pricing.chances], []
         for part in self._map(_respond, tasks):
-            visits.append(part.visits)
+            parts.append(part)
             for place, own, value in zip(
                 range(-len(nodes), 0), part.power, part.values, strict=True
             ):
                 power[place] += own[:, : power[place].shape[1]]
                 if valued:
                     values[place][edges_of(layers[place])[1]] += value
-        return Response(power, values, [np.vstack(tables) for tables in zip(*visits, strict=True)])
+        visits, levels = (
+            [np.vstack(own) for own in zip(*(part[at] for part in parts), strict=True)]
+            for at in (2, 3)
+        )
+        return Response(power, values, visits, levels)

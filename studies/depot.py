@@ -21,7 +21,7 @@ _CHAIN_STATES = 7
     help="A wind forecast and its actuals. By default, a synthetic one.",
 )
 @click.option("--cars", type=click.IntRange(2), default=40, show_default=True)
-@click.option("--days", type=click.IntRange(2), default=60, show_default=True, help="To test on.")
+@click.option("--days", type=click.IntRange(2), default=120, show_default=True, help="To test on.")
 @click.option("--iterations", type=click.IntRange(1), help="Stop training sooner.")
 def depot(history: Path, cars: int, days: int, iterations: int | None) -> None:
     """Train cars and half as many heat pumps on one year's wind, and meet the next's."""

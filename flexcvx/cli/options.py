@@ -123,7 +123,7 @@ keep = click.option(
     metavar="NAME",
     help="Record only these variables in --out; * is a wildcard. Repeat it for more.",
 )
-workers = click.option("--workers", type=COUNT, metavar="N", help="Use this many local processes.")
+workers = click.option("--workers", type=COUNT, metavar="N", help="Use this many local cores.")
 scheduler = click.option("--scheduler", metavar="ADDRESS", help="Use this Dask scheduler.")
 
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -99,7 +99,6 @@ class FutureCosts(Protocol):
 
     problem: Scaled
     risks: Sequence[RiskMeasure]
-    knows_luck: ClassVar[bool]
 
     @classmethod
     def untrained(cls, problem: Scaled, risks: Sequence[RiskMeasure]) -> Self: ...
@@ -111,9 +110,6 @@ class FutureCosts(Protocol):
     @property
     def avoids_dead_ends(self) -> bool:
         """Whether every dead end is known, so that a decision need not be tried out."""
-
-    def luck(self, place: int, contexts: Ints, outcomes: Ints) -> Floats:
-        """How much more than usual each outcome makes the future cost, if `knows_luck`."""
 
     def bids(
         self, place: int, state: Floats, outcome: int, values: Floats, prices: Floats

@@ -105,7 +105,7 @@ class Model(CompiledPortfolio):
         once the lower bound stalls, and reports the gap that a few estimates give.
 
         `upper_bound` is "auto", or the kind to use: "exact", "deterministic", "statistical" or
-        "none". `workers` is a number of local processes or a Dask client. The policy is saved to
+        "none". `workers` is a number of threads or a Dask client. The policy is saved to
         `checkpoint` every so many seconds and at the end. `progress` is called after each
         iteration. Ctrl-C stops training and returns the policy so far.
         """

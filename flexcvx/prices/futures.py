@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -25,7 +25,6 @@ from flexcvx.uncertainty import Graph
 class MemberCosts:
     """The prices are what is learnt. The members' costs follow from them, when first needed."""
 
-    knows_luck: ClassVar[bool] = True
     problem: Scaled
 
     def __init__(self, split: Split, risks: Sequence[RiskMeasure], learning: Learning) -> None:
@@ -46,7 +45,7 @@ class MemberCosts:
         split = _split(problem)
         pricing = Pricing.first(split.problem, risks)
         first = grids.first_grids(split.fleet), 1, split.plans.first(pricing)
-        return cls(split, risks, Learning(pricing, *first, [], [], [], [], -np.inf, 0))
+        return cls(split, risks, Learning(pricing, *first, [], [], [], -np.inf, 0))
 
     def fineness(self, graph: Graph) -> int:
         """Into how many parts the policy's grids divide each cell of those that find the prices."""
@@ -94,17 +93,6 @@ class MemberCosts:
             self.threads,
             learns=learning,
         )
-
-    def luck(self, place: int, contexts: Ints, outcomes: Ints) -> Floats:
-        transition, width = (
-            self.problem.graph.layers[place].transition,
-            len(self.learning.pricing.prices[place]),
-        )
-        cells = (
-            np.repeat(np.arange(transition.shape[0]), np.diff(transition.indptr)) * width
-            + transition.indices
-        )
-        return self.learning.luck[place][np.searchsorted(cells, contexts * width + outcomes)]
 
     def bids(
         self, place: int, state: Floats, outcome: int, values: Floats, prices: Floats

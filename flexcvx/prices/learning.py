@@ -22,7 +22,6 @@ class Learning(NamedTuple):
     cuts: list[JointCuts]  # of each other block
     market: list[Floats]  # its later costs at the prices, as in `Ahead.costs`
     stores: list[Floats]  # the energy that the fleet holds in each context after a place
-    luck: list[Floats]  # by how much each edge is likely to cost more than its context does
     bound: float
     rung: int  # of the ladder of memories
 
@@ -32,7 +31,7 @@ def to_arrays(split: Split, learning: Learning) -> tuple[dict[str, Any], dict[st
     cost, arrays = problem.cost_unit, {"levels": split.fleet.entries * 1.0}
     for place, units in enumerate(problem.column_units):
         own = split.plans.places[place].columns
-        edges = graph.after(place), pricing.chances[place], cost * learning.luck[place]
+        edges = graph.after(place), pricing.chances[place]
         contexts = (
             graph.levels[place + 1],
             learning.stores[place],
@@ -70,7 +69,7 @@ def from_arrays(
     for place, ((edge_count, count), own) in enumerate(
         zip(header["sizes"], split.plans.places, strict=True)
     ):
-        edges.append(table(f"edges{place}", edge_count, 3).T.copy())
+        edges.append(table(f"edges{place}", edge_count, 2).T.copy())
         contexts.append(table(f"contexts{place}", count, 2 + len(own.columns)))
     after = [own[0].astype(np.intp) for own in edges]
     graph = MemoryGraph.of(problem.graph, after, [own[:, 0] for own in contexts])
@@ -114,7 +113,6 @@ def from_arrays(
         market.append(table(f"market{place}", len(plain), len(units)) / units)
     market.append(np.zeros((len(graph.plain[-1]), 1)))
     stores = [own[:, 1] for own in contexts]
-    luck = [own[2] / cost for own in edges]
     return Learning(
         pricing,
         grids,
@@ -123,7 +121,6 @@ def from_arrays(
         cuts,
         market,
         stores,
-        luck,
         header["bound"] / cost,
         int(header["rung"]),
     )

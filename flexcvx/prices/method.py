@@ -40,6 +40,10 @@ class PriceSearch:
         )
         self._is_averse = not all(map(is_neutral, futures.risks))
         self._sample, self._weights = _sample(self._fleet.swings(), TUNING.sampled_members)
+        self.sample_solves = sum(
+            max(futures.paths_at_once, TUNING.sampled_paths * layer.branching)
+            for layer in futures.problem.graph.layers
+        )
         self._rung, self._gap = learnt.rung, 0.0
         self._missed: Response | None = None  # what the sample misses of the whole response
         self._others: Answer | None = None  # their mean answer so far
@@ -71,20 +75,22 @@ class PriceSearch:
                 self._ask_others(self._ascent.trial, rng)
             self._step(self._estimated(passes))
         whole = self._measure_sample(passes)
-        values = self._step(whole)
+        self._step(whole)
         self._grids = self._grids | {
             place: grids.adapted(grid, visits, self._fleet.initial)
             for (place, grid), visits in zip(self._grids.items(), whole.visits, strict=False)
         }
         settlement = self._ascent.settle()
         self._power = settlement.power
-        self._prove(settlement, values, self._stores(whole), rng)
+        self._prove(settlement, self._stores(whole), rng)
         return _PATHS
 
     def _measure_sample(self, passes: Passes) -> Response:
         """The response of all members, from which to learn what the sample misses."""
         everyone, self._missed = np.arange(self._fleet.count), None
-        whole = passes.respond(self._ascent.trial, everyone, np.ones(len(everyone)), valued=True)
+        whole = passes.respond(
+            self._ascent.trial, everyone, np.ones(len(everyone)), valued=self._is_averse
+        )
         if len(self._sample) < len(everyone):
             self._missed = _combined(whole, self._estimated(passes), -1)
         return whole
@@ -102,23 +108,22 @@ class PriceSearch:
         )
         return _combined(found, self._missed, 1) if self._missed else found
 
-    def _step(self, response: Response) -> list[Floats]:
-        """One step of the prices and the probabilities. Returns each edge's cost from there on."""
+    def _step(self, response: Response) -> None:
+        """One step of the prices, and of the probabilities."""
         ascent, pricing = self._ascent, self._ascent.trial
         nothing = [np.zeros(1)] * len(pricing.prices)
         others = self._others or Answer(nothing, nothing)
         market = ascent.step(_added(response.power, others.power))
+        self._steps += 1
+        if not self._is_averse:
+            return
         later, values = pricing.later_costs(market), []
         for place, layer in enumerate(pricing.graph.layers):
             rest = market[place] + pricing.discounts[place] * later[place + 1][layer.context]
-            values.append(
-                response.values[place] + (rest + others.values[place])[layer.transition.indices]
-            )
-        self._steps += 1
-        if self._is_averse:
-            share = max(2 / (self._steps + 6), TUNING.least_stress)
-            ascent.trial = ascent.trial.stressed(self.futures.risks, values, share)
-        return values
+            rest += others.values[place]
+            values.append(response.values[place] + rest[layer.transition.indices])
+        share = max(2 / (self._steps + 6), TUNING.least_stress)
+        ascent.trial = ascent.trial.stressed(self.futures.risks, values, share)
 
     def _ask_others(self, pricing: Pricing, rng: np.random.Generator) -> None:
         """Their answers jump with the prices, so the prices see a running mean."""
@@ -136,7 +141,6 @@ class PriceSearch:
     def _prove(
         self,
         settlement: Settlement,
-        values: list[Floats],
         stores: list[Floats],
         rng: np.random.Generator,
     ) -> None:
@@ -166,11 +170,10 @@ class PriceSearch:
                 bound = -np.inf
         self._bounds.append(max(bound, self._bounds[-1]))
         if bound >= futures.learning.bound:
-            luck = [pricing.surprise(place, own) for place, own in enumerate(values)]
             plans = settlement.plans
             futures.learn(
                 Learning(
-                    pricing, self._grids, parts, plans, cuts, later, stores, luck, bound, self._rung
+                    pricing, self._grids, parts, plans, cuts, later, stores, bound, self._rung
                 ),
                 marginals,
             )

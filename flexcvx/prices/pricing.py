@@ -50,11 +50,6 @@ class Pricing:
         edges, _ = edges_of(self.graph.layers[place])
         return np.bincount(edges.parent, self.chances[place] * by_edge)
 
-    def surprise(self, place: int, by_edge: Floats) -> Floats:
-        """How far each edge lies above its context's nominal mean."""
-        edges, _ = edges_of(self.graph.layers[place])
-        return by_edge - np.bincount(edges.parent, edges.probability * by_edge)[edges.parent]
-
     @cached_property
     def nodes(self) -> list[Nodes]:
         found = []

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -43,10 +43,6 @@ class JointCuts:
         return DecidingRule(self.problem, self.risks, pools, self.deciding_density, tick)
 
     avoids_dead_ends = False
-    knows_luck: ClassVar[bool] = False
-
-    def luck(self, place: int, contexts: Ints, outcomes: Ints) -> Floats:
-        return np.zeros(len(outcomes))
 
     def bids(self, place: int, state: Floats, outcome: int, values: Floats, prices: Floats) -> None:
         """A member's future is not apart from the others' here."""

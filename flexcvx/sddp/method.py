@@ -62,9 +62,10 @@ class Sddp:
         self.stall_paths = max(TUNING.stall_paths.of(batched), per_state * problem.most_states)
         self._usual_paths = _usual_paths(problem)
         if not batched:
-            self.stall_paths *= math.sqrt(
-                self._usual_paths
-            )  # paths at once learn less than in turn
+            # Paths taken at once learn less than paths taken in turn.
+            self.stall_paths *= math.sqrt(self._usual_paths)
+        usual, layers = TUNING.sample_solves.of(batched), problem.graph.layers
+        self.sample_solves = sum(max(usual, 24 * layer.branching) for layer in layers)
         self._search = LevelSearch(self._rule) if needs_search(problem) else None
         explorer, has_rounds = Explorer(problem, iterations), crew.is_remote and not has_threads
         self._explore = Rounds(crew, deadline, explorer) if has_rounds else explorer

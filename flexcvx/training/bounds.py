@@ -41,6 +41,7 @@ class Method(Protocol):
 
     is_batched: bool  # whether a solve is cheap
     walk_patience: int  # how many walks of a tree may pass before `improve` shows
+    sample_solves: float  # that a statistical bound is worth
     stall_paths: float  # how long its lower bound may rest before it counts as stalled
 
     @property

@@ -20,7 +20,6 @@ class SampledBound:
     The policy's expected cost is the lower bound plus the expected sum, along a path, of what the
     future costs miss at each state. That sum varies far less than the cost itself, but takes a
     solve for every outcome; with too few `solves` for that, only the drawn outcome is solved.
-    So it is, too, if the policy knows each outcome's luck, which is then taken off the cost.
     Most is missed after rare outcomes, so those are drawn more often, and weighted down to match.
     """
 
@@ -31,10 +30,9 @@ class SampledBound:
         self._futures, self._tick = futures, tick
         layers = futures.problem.graph.layers
         per_path = sum(layer.branching for layer in layers)
-        self._every_outcome = solves >= FEWEST_PATHS * per_path and not futures.knows_luck
+        self._every_outcome = solves >= FEWEST_PATHS * per_path
         per_path = per_path if self._every_outcome else len(layers)
-        most = _MOST_PATHS if self._every_outcome else 4 * _MOST_PATHS
-        self._paths = 3 * int(np.clip(solves / per_path, FEWEST_PATHS, most) / 3)
+        self._paths = 3 * int(np.clip(solves / per_path, FEWEST_PATHS, _MOST_PATHS) / 3)
         self.work = self._paths * per_path
 
     def is_promising(self, solves: float, has_settled: bool, has_stalled: bool) -> bool:
@@ -65,8 +63,6 @@ class SampledBound:
             if rule.learn_dead_ends(place, states, contexts, level, found).any():
                 return NO_ESTIMATE
             costs = problem.stage_cost(place, found.columns, problem.features[place][level.outcome])
-            if not self._every_outcome and self._futures.knows_luck:
-                costs -= self._futures.luck(place, contexts, level.outcome)
             values = np.bincount(level.parent, weights * (costs + program.discount * ahead))
             totals += discount * (values - expected / before)
             states, expected = found.columns[picked][:, program.outgoing], ahead[picked]

@@ -41,12 +41,7 @@ class BoundSchedule:
 
     def _sampled(self, seconds: float) -> Bound:
         """A sample of the usual size, or as large as takes `seconds`."""
-        layers = self._method.futures.problem.graph.layers
-        usual = TUNING.sample_solves.of(self._method.is_batched) * len(layers)
-        usual = max(usual, 24 * sum(layer.branching for layer in layers))
-        if self._method.futures.knows_luck:
-            usual = self._method.futures.paths_at_once * len(layers)
-        solves = min(usual, seconds / self._seconds(1))
+        solves = min(self._method.sample_solves, seconds / self._seconds(1))
         return SampledBound(self._method.futures, self._deadline.tick, solves)
 
     def _seconds(self, solves: float) -> float:

@@ -64,7 +64,8 @@ class Tuning(NamedTuple):
     table_entries: float = 3e8  # of the members' future costs: 1.2 GB
     proof_points: float = 3e8  # on the grids of one proof: a few seconds
     finest_grid: int = 8  # parts of a cell: finer ones add under 0.02% to the bound
-    points_per_clearing: int = 100  # grid points that take as long as clearing one member
+    points_per_clearing: int = 40  # grid points that take as long as clearing one member
+    sampled_paths: int = 120  # for the statistical bound: fewer leave a margin of over 3%
     others_every: int = 4  # steps between two answers of the blocks on the general route
     others_passes: int = 3
     # SDDP

@@ -44,7 +44,9 @@ def _jobs() -> dict[str, Callable[[Any], float]]:
     """Each job takes the workers, and gives its seconds."""
 
     def training(name: str, bound: float, gap: float, workers: Any) -> float:
-        trace, _ = race(partial(case_model, name), bound, _clock, gap=gap, workers=workers)
+        trace, _ = race(
+            partial(case_model, name), bound, _clock, gap=gap, workers=workers, method="sddp"
+        )
         return trace.time_to(bound)
 
     def simulation(workers: Any) -> float:
@@ -57,7 +59,9 @@ def _jobs() -> dict[str, Callable[[Any], float]]:
 
     policy = case_model("tight-day").train(iterations=10, upper_bound="none")
     # Another seed sets this bound, so that it does not favour the run on one process.
-    fleet = case_model("fleet-day").train(iterations=_FLEET_ITERATIONS, seed=1, upper_bound="none")
+    fleet = case_model("fleet-day").train(
+        iterations=_FLEET_ITERATIONS, seed=1, upper_bound="none", method="sddp"
+    )
     return {
         f"tight-day to a lower bound of {TIGHT_DAY_BOUND}": partial(
             training, "tight-day", TIGHT_DAY_BOUND, 0
@@ -80,8 +84,12 @@ def cores(settings: Settings) -> Iterator[Row]:
         "tight-day": (case_model("tight-day"), 30),
     }
     for name, (model, iterations) in jobs.items():
-        train = partial(model.train, gap=1e-4, iterations=iterations, upper_bound="none")
-        model.train(iterations=1, upper_bound="none")  # the first training also scales the model
+        train = partial(
+            model.train, method="sddp", gap=1e-4, iterations=iterations, upper_bound="none"
+        )
+        model.train(
+            method="sddp", iterations=1, upper_bound="none"
+        )  # the first training also scales the model
         (one, alone), (two, shared) = (timed(partial(train, workers=n), _clock) for n in (1, 2))
         if alone.lower_bound != shared.lower_bound:
             raise fx.SolveError(f"{name}: the bound depends on the threads")

@@ -132,5 +132,5 @@ def test_the_statistical_bound_covers_the_policys_expected_cost():
     policy = model.train(method="prices", iterations=2, upper_bound="statistical")
     (low, high), tree = policy.confidence_interval, policy.evaluate(keep="cost")
     assert low <= tree.objective <= high
-    # Taking each outcome's luck off the cost must leave far less noise than the cost has.
-    assert high - low < 0.3 * 4 * float(tree.total_cost.std()) / np.sqrt(4000)
+    # What the members' future costs miss must be far less noisy than the cost itself.
+    assert high - low < 0.3 * 4 * float(tree.total_cost.std()) / np.sqrt(1200)

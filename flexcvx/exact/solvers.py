@@ -19,6 +19,8 @@ class Attempt(NamedTuple):
 def _clarabel(tolerance: float, step: float, **options: Any) -> dict[str, Any]:
     return {
         **{f"tol_{name}": tolerance for name in ("gap_abs", "gap_rel", "feas")},
+        # At its defaults, Clarabel takes the way to a far but finite optimum for an endless ray.
+        **{f"tol_infeas_{name}": 1e-14 for name in ("abs", "rel")},
         "max_step_fraction": step,
         "max_iter": 120,
         "max_threads": 1,

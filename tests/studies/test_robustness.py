@@ -25,6 +25,11 @@ def test_stand_ins_penalties_and_other_units_change_no_answer(seed):
     assert finding.faults == finding.refusals == []
 
 
+def test_a_far_optimum_is_not_taken_for_an_endless_ray():
+    results = Draw(304).model().solve()
+    assert results.attrs["solver"] == "CLARABEL"  # decomposition would face 201 states
+
+
 def test_the_study_reports_a_bound_on_the_wrong_side(monkeypatch):
     monkeypatch.setattr(fx.Policy, "lower_bound", 1e30)
     run = CliRunner().invoke(robustness, ["--models", "1", "--first", str(QUICK)])

@@ -75,7 +75,9 @@ def resized(
 
 
 def _training(build: Callable[[], fx.Model]) -> Work:
-    return lambda: build().train(gap=1e-4, iterations=_ITERATIONS, upper_bound="none")
+    return lambda: build().train(
+        method="sddp", gap=1e-4, iterations=_ITERATIONS, upper_bound="none"
+    )
 
 
 def _stages(count: int) -> Work:

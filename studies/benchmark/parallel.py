@@ -87,9 +87,7 @@ def cores(settings: Settings) -> Iterator[Row]:
         train = partial(
             model.train, method="sddp", gap=1e-4, iterations=iterations, upper_bound="none"
         )
-        model.train(
-            method="sddp", iterations=1, upper_bound="none"
-        )  # the first training also scales the model
+        train(iterations=1)  # the first training also scales the model
         (one, alone), (two, shared) = (timed(partial(train, workers=n), _clock) for n in (1, 2))
         if alone.lower_bound != shared.lower_bound:
             raise fx.SolveError(f"{name}: the bound depends on the threads")

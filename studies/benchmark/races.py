@@ -90,7 +90,7 @@ def fleet(settings: Settings) -> Iterator[Row]:
     trace = Trace(settings.clock)
     cvxpy_sddp(case_data("fleet-day")).train(trace, seconds=2 * settings.minute)
     bound = max(trace.bounds)
-    ours, notes = _race_seeds(partial(case_model, "fleet-day"), bound, settings)
+    ours, notes = _race_seeds(partial(case_model, "fleet-day"), bound, settings, method="sddp")
     notes += f"; the bound is the baseline's after {len(trace.bounds)} iterations"
     work = f"fleet-day to a lower bound of {bound:.2f}, compiling included"
     yield _row(work, ours, "SDDP through `Problem.solve`", trace.time_to(bound), notes)

@@ -5,6 +5,7 @@ from click.testing import CliRunner
 
 import flexcvx as fx
 from studies.robustness.command import robustness
+from studies.robustness.drawing import Draw
 from studies.robustness.judging import judge
 
 pytestmark = pytest.mark.filterwarnings("ignore::flexcvx.FlexcvxWarning")

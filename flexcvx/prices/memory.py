@@ -91,8 +91,8 @@ class MemoryGraph(Graph):
 
 def nearest_level(groups: Ints, levels: Floats, group: Ints, level: Floats) -> Ints:
     """For each `group` and `level`, the entry of that group with the nearest of `levels`."""
-    centre, span = levels.mean(), np.ptp(levels) + 1e-300
-    levels, level = (levels - centre) / span, (level - centre) / span
+    least, span = levels.min(), np.ptp(levels) or 1.0  # so that each group keeps to its own keys
+    levels, level = (levels - least) / span, (level - least) / span
     keys = 1e3 * groups + levels
     order = np.argsort(keys, kind="stable")
     middles = (keys[order][1:] + keys[order][:-1]) / 2

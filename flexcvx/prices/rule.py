@@ -63,7 +63,9 @@ class ClearingRule(Rule):
         held = states[:, fleet.entries] @ fleet.energies[place]
         usual = pricing.at_nodes(place, self._learning.stores[place - 1][:, None])[:, 0]
         own = pricing.graph.outcomes[place]
-        return nearest_level(own, usual, own[outcomes], held)
+        best = nearest_level(own, usual, own[outcomes], held)
+        gain = np.abs(usual[outcomes] - held) - np.abs(usual[best] - held)
+        return np.where(gain > 1e-9 * np.abs(usual).max(), best, outcomes)
 
     def auction(self, place: int, states: Floats, outcomes: Ints, values: Floats | None) -> Auction:
         nodes, features = (

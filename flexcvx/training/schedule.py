@@ -1,5 +1,8 @@
 """Which upper bound to use, when to estimate it, and how much time to keep for that."""
 
+from collections.abc import Iterator
+from contextlib import suppress
+
 import numpy as np
 
 from flexcvx.errors import InputError
@@ -100,18 +103,33 @@ class BoundSchedule:
         seconds = self._seconds(closing.work) if closing else 0.0
         return seconds if seconds <= 1.01 * TUNING.closing_share * self._deadline.limit else 0.0
 
+    def _building_up_to(self, closing: Bound) -> Iterator[Bound]:
+        """Ever larger samples, each sized by the pace of the one before.
+
+        A sample's solves can cost ten times training's, so only a sample tells what will fit.
+        """
+        deadline = self._deadline
+        if closing.kind != "statistical" or not np.isfinite(deadline.limit):
+            yield closing
+            return
+        sample, done = SampledBound(self._method.futures, deadline.tick, 0), 0.0
+        while sample.work > 1.5 * done:
+            began, done = deadline.seconds, sample.work
+            yield sample
+            fits = done * deadline.seconds_left / (1.2 * (deadline.seconds - began) + 1e-9)
+            sample = SampledBound(self._method.futures, deadline.tick, min(fits, closing.work))
+
     def last_estimate(self, stopping: StoppingRule, rng: np.random.Generator) -> Estimate:
         """The policy's value as training ends, if that says more than the bound at hand."""
         upper, closing = stopping.upper, self._closing()
         known = stopping.knows_policy or stopping.is_closed
         if known or not closing or (np.isfinite(self._deadline.limit) and not self.reserve()):
             return NO_ESTIMATE
-        try:
-            # A sample that is cut short is worth nothing, so it may overrun a little.
-            with self._deadline.until((1 + TUNING.closing_share / 2) * self._deadline.limit):
-                found = closing.estimate(rng)
-        except OutOfTime:
-            return NO_ESTIMATE
+        found, end = NO_ESTIMATE, (1 + TUNING.closing_share / 2) * self._deadline.limit
+        # A sample that is cut short is worth nothing, so it may overrun a little.
+        with suppress(OutOfTime), self._deadline.until(end):
+            for bound in self._building_up_to(closing):
+                found = bound.estimate(rng)
         # A proof is worth more than a sample, unless it leaves over twice the gap.
         is_looser = 2 * (found.value - stopping.lower) > upper.value - stopping.lower
         keeps_proof = upper.kind == "deterministic" and found.kind == "statistical" and is_looser

@@ -37,7 +37,7 @@ class Tuning(NamedTuple):
     audit_paths: int = 12
     audit_growth: int = 6  # bad scaling shows early, so audits come at ever longer intervals
     # Choosing price decomposition
-    fleet_members: int = 10  # from here on, it gets nearer to the optimum than SDDP in a minute
+    fleet_members: int = 10  # SDDP proves gaps with up to 6 states, and is far off with 30
     member_states: int = 4  # a larger block's own cuts would converge too slowly
     general_members: int = 60  # with more, one iteration would take minutes
     # Nodes times members that SDDP closes in a second or two; ten times as many, if it must.

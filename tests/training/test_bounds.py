@@ -16,6 +16,7 @@ from flexcvx.sddp.inner_bound import InnerBound
 from flexcvx.sddp.rule import CutRule
 from flexcvx.training import deadline
 from flexcvx.training.bounds import Estimate
+from flexcvx.training.sampled_bound import SampledBound
 
 pytestmark = pytest.mark.filterwarnings("ignore::flexcvx.FlexcvxWarning")
 
@@ -127,9 +128,22 @@ class TestTimeLimits:
         assert policy.gap < 0.03
 
     def test_there_is_a_bound_even_without_time_to_solve_every_outcome(self):
+        model, covered = five_batteries(150), 0
+        for seed in range(4):
+            policy = model.train(gap=1e-6, time_limit=20, seed=seed)
+            low, high = policy.confidence_interval
+            covered += low <= float(policy.simulate(4000, keep="cost").total_cost.mean()) <= high
+        assert covered >= 3  # one interval in twenty misses
+
+    def test_there_is_a_bound_when_a_sample_is_far_slower_than_training(self, monkeypatch):
+        usual = SampledBound.__init__
+
+        def slow(self, futures, tick, solves):
+            usual(self, futures, lambda count: tick(10 * count), solves)
+
+        monkeypatch.setattr(SampledBound, "__init__", slow)
         policy = five_batteries(150).train(gap=1e-6, time_limit=20)
-        low, high = policy.confidence_interval
-        assert low <= float(policy.simulate(4000, keep="cost").total_cost.mean()) <= high
+        assert policy.upper_bound_kind == "statistical"
 
     def test_time_that_can_yield_no_bound_goes_to_training(self):
         policy = five_batteries(150).train("cvar:tail=0.5", gap=1e-6, time_limit=60)

@@ -1,5 +1,6 @@
 """The built-in units."""
 
+from flexcvx.stage import Unit
 from flexcvx.units.balance import Balance, Buses
 from flexcvx.units.conventional import Conventional
 from flexcvx.units.day_ahead import DayAhead
@@ -10,7 +11,18 @@ from flexcvx.units.storage import Storage
 from flexcvx.units.terminal import Terminal, TerminalValue
 from flexcvx.units.thermostatic import Discomfort, ThermostaticLoad
 
+# What a case file calls each kind.
+KINDS: dict[str, type[Unit]] = {
+    "conventional": Conventional,
+    "deferrable": DeferrableLoad,
+    "thermostatic": ThermostaticLoad,
+    "storage": Storage,
+    "day-ahead": DayAhead,
+    "reserve": Reserve,
+}
+
 __all__ = [
+    "KINDS",
     "Balance",
     "Buses",
     "Conventional",

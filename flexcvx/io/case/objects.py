@@ -17,33 +17,16 @@ from flexcvx.io.case.tables import (
 )
 from flexcvx.profiles import Each, Random
 from flexcvx.stage import Unit
-from flexcvx.units import (
-    Conventional,
-    DayAhead,
-    DeferrableLoad,
-    Discomfort,
-    Reserve,
-    Storage,
-    ThermostaticLoad,
-)
+from flexcvx.units import KINDS, Discomfort
 
 Built = TypeVar("Built")
 
 _FORMS = ("random", "csv", "each")
 
-UNITS: dict[str, type[Unit]] = {
-    "conventional": Conventional,
-    "deferrable": DeferrableLoad,
-    "thermostatic": ThermostaticLoad,
-    "storage": Storage,
-    "day-ahead": DayAhead,
-    "reserve": Reserve,
-}
-
 
 def read_unit(key: str, value: Any, sources: Sources) -> Unit:
     given = table(key, value, "[units.battery]")
-    return read_object(key, given, UNITS[take_kind(key, given, UNITS)], sources)
+    return read_object(key, given, KINDS[take_kind(key, given, KINDS)], sources)
 
 
 def read_object(key: str, value: Any, kind: type[Built], sources: Sources) -> Built:

@@ -60,8 +60,8 @@ class Walk:
             future = np.bincount(level.parent, weights * values)
         return float(future[0]), by_place[::-1]
 
-    def value(self) -> float:
-        return self._nested(full_price=True)[0]
+    def value(self, *, full_price: bool = True) -> float:
+        return self._nested(full_price=full_price)[0]
 
     @cached_property
     def excess(self) -> list[Floats]:

@@ -25,9 +25,10 @@ _STATUS = {
     "AlmostPrimalInfeasible": Status.INFEASIBLE,
     "DualInfeasible": Status.UNBOUNDED,
 }
+LOOSEST = 2e-7  # of the unit of cost: the error that an accepted answer may have
 _TOLERANCES = {
     **{f"tol_{name}": 1e-9 for name in ("gap_abs", "gap_rel", "feas")},
-    **{f"reduced_tol_{name}": 2e-7 for name in ("gap_abs", "gap_rel", "feas")},
+    **{f"reduced_tol_{name}": LOOSEST for name in ("gap_abs", "gap_rel", "feas")},
 }
 
 

@@ -59,7 +59,9 @@ def solve_exactly(
     def certified(problem: Scaled, solution: TreeSolution) -> TreeSolution:
         columns = [decisions.columns for decisions in solution.decisions]
         objective, _, _ = nested_values(problem.original, risks, solution.levels, columns)
-        certify(problem, solution.visits(problem.graph), objective, final=True)
+        certify(
+            problem, solution.visits(problem.graph), objective, final=True, doubt=solution.doubt
+        )
         share, unit = problem.smallest_unit(max(1, abs(objective) / problem.cost_unit / len(risks)))
         if share > TOLERANCE:
             return solution

@@ -30,6 +30,7 @@ class TreeSolution:
     decisions: Sequence[Decisions]
     solver: str
     notes: tuple[str, ...] = ()
+    doubt: float = 0.0  # how far the objective may be from the optimum, in the user's money
 
     def visits(self, graph: Graph) -> list[Visit]:
         """The decisions as the certificate takes them."""

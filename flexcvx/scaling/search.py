@@ -75,11 +75,14 @@ def until_certified(first: Scaled, attempt: Callable[[Scaled], Answer]) -> Answe
     raise SolveError(f"no answer could be certified: {errors[-1]}; {REMEDY}") from None
 
 
-def certify(stages: Scaled, visits: Sequence[Visit], objective: float, *, final: bool) -> None:
+def certify(
+    stages: Scaled, visits: Sequence[Visit], objective: float, *, final: bool, doubt: float = 0.0
+) -> None:
     """Raise `Rejected` unless decisions, in the user's units, pass the certificate.
 
     Decisions that are `final` must also have been taken at the full price of every penalty. Early
-    ones may pay a capped price, unless it is plain that better ones would too.
+    ones may pay a capped price, unless it is plain that better ones would too. `doubt` is what
+    the method itself leaves open of the objective.
     """
     problem, columns = stages.original, [visit.columns for visit in visits]
     certificate = Certificate(problem, visits, objective)
@@ -89,7 +92,7 @@ def certify(stages: Scaled, visits: Sequence[Visit], objective: float, *, final:
     undersized = np.max(
         (better.keys - stages.scales.keys)[problem.sizes.limit > -np.inf], initial=0
     )
-    doubt = RESOLUTION * stages.cost_unit * 2.0 ** max(0, undersized - _HEADROOM)
+    doubt = max(doubt, RESOLUTION * stages.cost_unit * 2.0 ** max(0, undersized - _HEADROOM))
     if not reason and not certificate.accepts(doubt):
         reason = f"the optimum is known only to within {doubt:.3g}"
     pays = any(decided[:, stages.capped(place)].any() for place, decided in enumerate(columns))

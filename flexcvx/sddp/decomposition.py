@@ -1,15 +1,18 @@
 """Nested decomposition on a whole tree: cutting wherever a walk finds the future too low."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from flexcvx.checks import Floats
 from flexcvx.deciding.tree import Walk
 from flexcvx.engines import FINE
+from flexcvx.engines.conic import LOOSEST
 from flexcvx.errors import SolveError
 from flexcvx.results import TreeSolution
 from flexcvx.results.progress import Report
+from flexcvx.results.solution import worst_case
 from flexcvx.risk import RiskMeasure
 from flexcvx.scaling import Scaled
 from flexcvx.sddp.rule import CutRule, new_pools
@@ -66,7 +69,16 @@ def solve_tree(
                 "optimal; look for data that spans many orders of magnitude, or train a policy"
             )
         report(NAME, _settled(walk, _ACCEPTABLE))
-        return walk.solution()
+        return replace(walk.solution(), doubt=problem.cost_unit * _doubt(rule, walk))
+
+
+def _doubt(rule: CutRule, walk: Walk) -> float:
+    """The objective's distance from its lower bound. Cones that give way lower both."""
+    first = walk.steps[0]
+    layer, lowest = rule.problem.graph.layers[0], first.found.value
+    bound = worst_case(rule.risks[0], layer, first.level, lowest) @ lowest
+    is_conic = any(program.cones for program in rule.problem.programs)
+    return abs(walk.value(full_price=False) - float(bound)) + LOOSEST * is_conic
 
 
 def _settled(walk: Walk, tolerance: float) -> list[int]:

@@ -11,6 +11,8 @@ from pytest import approx
 import flexcvx as fx
 from flexcvx.model import compiled, methods
 from flexcvx.scaling import Rejected, certify, first_scaling, scaled
+from flexcvx.sddp.decomposition import solve_tree
+from studies.robustness.drawing import Draw
 
 pytestmark = pytest.mark.filterwarnings("ignore::flexcvx.FlexcvxWarning")
 
@@ -202,6 +204,21 @@ def test_an_answer_in_too_coarse_a_unit_of_cost_is_rejected():
     certify(good, visits, 5, final=True)
     with pytest.raises(Rejected, match="known only to within"):
         certify(scaled(problem, good.scales._replace(cost=20)), visits, 5, final=True)
+
+
+def test_decomposition_owns_up_to_what_a_coarse_unit_of_cost_hides():
+    battery = fx.Storage(capacity=1, charge_limit=1, discharge_limit=1)
+    units = {"gas": plant(up_cost=[1, 3]), "battery": battery}
+    problem = compiled(fx.Model(units, balance=balance(demand=2), stages=2)).problem
+    # Costs this small beside their unit pass decomposition's own test before any cut is made.
+    coarse = scaled(problem, first_scaling(problem).scales._replace(cost=30))
+    assert solve_tree(coarse, [fx.Expectation()] * 2, lambda *_: None).doubt >= 2  # 8, not 6
+
+
+def test_a_hundred_cones_do_not_add_up_to_a_low_optimum():
+    # Training proves 845.57869 to 845.57870 for the same model in other units.
+    model = Draw(1826).model()
+    assert model.solve(solver="decomposition").objective == approx(845.5787, rel=1e-6)
 
 
 def test_decisions_taken_at_a_capped_price_are_not_final():

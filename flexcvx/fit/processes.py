@@ -13,7 +13,7 @@ from flexcvx.errors import InputError
 from flexcvx.fit.cells import Cells, find_cells
 from flexcvx.fit.days import quantities, whole_days
 from flexcvx.fit.steps import on_even_clock, time_step
-from flexcvx.uncertainty.processes import Independent, Markov
+from flexcvx.uncertainty import Independent, Markov
 
 History: TypeAlias = pd.Series | pd.DataFrame | xr.Dataset
 

@@ -14,6 +14,7 @@ from flexcvx.compiler import Part
 from flexcvx.compiler.identity import TOLERANCE, unit_identity
 from flexcvx.compiler.polynomials import digests, keys, marks
 from flexcvx.profiles import Horizon
+from flexcvx.profiles.horizon import describe_steps, same_steps
 from flexcvx.uncertainty import Graph, Layer
 
 
@@ -24,7 +25,7 @@ def identity(
     units = {part.field: unit_identity(part, graph.names) for part in parts}
     return {
         "stages": horizon.stages,
-        "step_hours": float(horizon.hours),
+        "step_hours": np.array(horizon.hours, float).tolist(),
         "discount": float(discount),
         "units": list(units),
         "buses": list(horizon.buses),
@@ -41,6 +42,11 @@ def difference(saved: dict[str, Any], own: dict[str, Any]) -> str | None:
     """The first thing in which two identities differ, in words, if there is one."""
     for key, value in own.items():
         if key == "digests" or saved[key] == value:
+            continue
+        if key == "step_hours" and list in (type(value), type(saved[key])):
+            if not same_steps(saved[key], value):
+                was, now = describe_steps(saved[key]), describe_steps(value)
+                return f"its step_hours were {was}, and are {now} here"
             continue
         if isinstance(value, list):
             odd = sorted(set(saved[key]) ^ set(value))

@@ -17,6 +17,7 @@ from flexcvx.model.observations import named_state
 from flexcvx.model.policy import Policy, trained
 from flexcvx.model.portfolio import Risk
 from flexcvx.parallel import Workers
+from flexcvx.profiles.horizon import describe_steps
 from flexcvx.results import tree_dataset
 from flexcvx.results.progress import SolveProgress
 from flexcvx.training.options import Options
@@ -25,7 +26,7 @@ from flexcvx.training.record import Progress
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model(CompiledPortfolio):
-    """A portfolio of named units over `stages` steps of `step_hours`.
+    """A portfolio of named units over `stages` steps of `step_hours`, one length or a list.
 
     Give one `balance`, or `buses` with a balance each and `lines` between them. `risk` is the
     measure used unless a solver is given another. `start` gives results their time stamps. Each
@@ -125,7 +126,7 @@ class Model(CompiledPortfolio):
     def _facts(self) -> dict[str, str]:
         own, since = self._compiled, "" if self.times is None else f" from {self.times[0]}"
         facts = {
-            "stages": f"{self.stages} of {self.step_hours:g} h{since}",
+            "stages": f"{self.stages} of {describe_steps(own.horizon.hours)}{since}",
             "uncertainty": f"{self.uncertainty or 'none'}, {own.node_count} nodes",
             "risk": own.describe(None),
             "states": str(len(own.problem.initial)),

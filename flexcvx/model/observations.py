@@ -14,6 +14,7 @@ from flexcvx.compiler import Problem
 from flexcvx.compiler.assemble import state_value
 from flexcvx.errors import InputError
 from flexcvx.profiles import Horizon, tabulate
+from flexcvx.uncertainty.observed import by_entry, by_name, observation
 
 OUTCOME = "outcome"  # in a state: which outcome of a chain or a tree came last
 MEMORY = "memory"  # and what a policy trained by prices remembers of those before
@@ -23,22 +24,24 @@ def observed_paths(paths: Any, horizon: Horizon) -> tuple[Floats, dict[str, Any]
     """Paths as (paths, stages, quantities), and any coordinates that label them."""
     names, stages = horizon.quantities, horizon.stages
     coords: dict[str, Any] = {}
+    wanted = (*names, *horizon.vectors)
     if isinstance(paths, xr.DataArray | pd.Series) and (paths.name or len(names) == 1):
         paths = {paths.name or names[0]: paths}
     if isinstance(paths, xr.Dataset):
         labelled = {key: c for key, c in paths.coords.items() if c.dims == ("path",)}
         coords = {str(key): ("path", coord.to_numpy()) for key, coord in labelled.items()}
-        keys = {name: f"outcome.{name}" if f"outcome.{name}" in paths else name for name in names}
+        keys = {n: f"outcome.{n}" if f"outcome.{n}" in paths else n for n in wanted}
         paths = {name: paths[key] for name, key in keys.items() if key in paths}
     elif isinstance(paths, pd.DataFrame):
-        paths = {name: paths[name] for name in names if name in paths}
+        paths = {name: paths[name] for name in wanted if name in paths}
     if not isinstance(paths, Mapping) or not names:
         raise InputError(
             "paths: give a number of paths to sample, or each random quantity's values by name, "
             "with a row per path and a column per stage"
         )
     tables: list[Floats] = []
-    for name, values in _by_name("paths", paths, names, "random quantity").items():
+    paths = by_entry("paths", paths, horizon.vectors)
+    for name, values in by_name("paths", paths, names, "random quantity").items():
         if isinstance(values, xr.DataArray) and "stage" in values.dims:
             values = values.transpose(..., "stage")
             values = values.sortby("stage") if "stage" in values.coords else values
@@ -61,9 +64,9 @@ def observed_paths(paths: Any, horizon: Horizon) -> tuple[Floats, dict[str, Any]
     return np.stack(tables, axis=-1), coords
 
 
-def observation(observed: Mapping[str, float] | None, names: tuple[str, ...]) -> Floats:
-    given = _by_name("observed", {} if observed is None else observed, names, "random quantity")
-    return np.array([checks.number(f"observed.{name}", value) for name, value in given.items()])
+def observed_values(observed: Mapping[str, Any] | None, horizon: Horizon) -> Floats:
+    given = {} if observed is None else observed
+    return observation("observed", given, horizon.quantities, horizon.vectors)
 
 
 def state_vector(
@@ -71,7 +74,7 @@ def state_vector(
 ) -> tuple[Floats, Ints | None]:
     """A named state as the vector that enters a stage, and its context if that is known."""
     slots = problem.readouts[stage].slots
-    given = _by_name("state", state, tuple(slot.name for slot in slots), "state", OUTCOME, MEMORY)
+    given = by_name("state", state, tuple(slot.name for slot in slots), "state", OUTCOME, MEMORY)
     parts = [state_value(f"state.{slot.name}", given[slot.name], slot.labels) for slot in slots]
     vector = np.concatenate([np.zeros(0), *parts])
     before = problem.graph.layers[stage - 1]
@@ -93,17 +96,3 @@ def named_state(problem: Problem, stage: int, vector: Floats) -> dict[str, Any]:
         slot.name: values[slot.entries].item() if slot.labels is None else values[slot.entries]
         for slot in problem.readouts[stage].slots
     }
-
-
-def _by_name(
-    field: str, given: Any, names: tuple[str, ...], what: str, *optional: str
-) -> dict[str, Any]:
-    if not hasattr(given, "keys"):
-        raise InputError(f"{field}: expected a value for each {what} by name, got {given!r:.60}")
-    for name in given.keys():  # noqa: SIM118 (a pandas Series iterates over its values)
-        if name not in (*names, *optional):
-            raise checks.unknown(field, what, name, names)
-    for name in names:
-        if name not in given:
-            raise InputError(f"{field}: has no value for the {what} {name!r}; give one")
-    return {name: given[name] for name in names}

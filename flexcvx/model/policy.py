@@ -214,12 +214,12 @@ class Policy(Generic[Model]):
         self,
         stage: int,
         state: Mapping[str, Any] | None = None,
-        observed: Mapping[str, float] | None = None,
+        observed: Mapping[str, Any] | None = None,
     ) -> Decision:
         """The dispatch in `stage`, from `state`, having just seen the values `observed`."""
         problem, graph = self._compiled.problem, self._learnt.futures.problem.graph
         place, vector, context = self._entering(stage, state)
-        values = observations.observation(observed, graph.names)
+        values = observations.observed_values(observed, self._compiled.horizon)
         outcome = int(graph.nearest(place, values[None], context)[0])
         decided = live.step(self._learnt.futures, place, vector, outcome, values)
         if broken := objection(problem, place, decided.columns, values[None]):
@@ -239,7 +239,7 @@ class Policy(Generic[Model]):
         self,
         stage: int,
         state: Mapping[str, Any] | None = None,
-        observed: Mapping[str, float] | None = None,
+        observed: Mapping[str, Any] | None = None,
         *,
         prices: ArrayLike,
     ) -> xr.Dataset:
@@ -251,9 +251,11 @@ class Policy(Generic[Model]):
         problem, offered = futures.problem, np.atleast_1d(checks.floats("prices", prices))
         if offered.ndim > 1 or not offered.size:
             raise InputError("prices: give a list of prices, per unit of energy")
-        values = observations.observation(observed, problem.graph.names)
+        values = observations.observed_values(observed, self._compiled.horizon)
         outcome = int(problem.graph.nearest(place, values[None], context)[0])
-        per_dual = problem.prices_for_user(place, np.ones(1)) / self._model.step_hours
+        per_dual = (
+            problem.prices_for_user(place, np.ones(1)) / self._compiled.horizon.lengths[stage]
+        )
         state_vector = problem.state_for_solver(place, vector)
         with one_thread():
             found = futures.bids(place, state_vector, outcome, values, offered[:, None] / per_dual)

@@ -34,7 +34,7 @@ def _identity(model: Compiled) -> dict[str, Any]:
         processes.append([len(layer.values), (np.arcsinh(layer.values) * weights).sum(), spread])
     return {
         "stages": model.horizon.stages,
-        "step_hours": float(model.horizon.hours),
+        "step_hours": model.horizon.hours,
         "discount": float(problem.programs[-1].discount),
         "units": [part.field for part in model.parts],
         "random quantities": list(names),

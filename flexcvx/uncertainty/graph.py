@@ -1,7 +1,8 @@
 """The layered graph that every random process becomes.
 
 A *context* is all that the past says about the future, so each has one cost-to-go function. An
-independent process has one context a stage; a Markov chain or a tree has one for each outcome.
+independent process has one context a stage, a Markov chain one for each state, and a tree one for
+each node.
 """
 
 import warnings
@@ -12,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import NDArray
 
 from flexcvx.checks import Floats, Ints
 from flexcvx.errors import FlexcvxWarning
@@ -46,6 +48,7 @@ class Layer:
     transition: sp.csr_array  # (contexts before, outcomes), with no stored zero
     context: Ints  # (outcomes,) the context that each outcome leads to
     label: Ints  # (outcomes,) the outcome's position in the user's input
+    of_state: NDArray[np.bool_] | None = None  # (names,) those that a chain's noise leaves alone
 
     @cached_property
     def contexts(self) -> int:
@@ -75,6 +78,30 @@ class Layer:
         bounds = self.transition.indptr
         entries = np.clip(entries, bounds[contexts], bounds[contexts + 1] - 1)
         return self.transition.indices[entries].astype(np.intp)
+
+    def nearest(self, values: Floats, contexts: Ints | None, on_branch: bool) -> tuple[Ints, bool]:
+        """What `Graph.nearest` gives, and whether equal outcomes left the future in doubt."""
+        varies = np.ptp(self.values, axis=0) > 1e-12 * np.abs(self.values).max(axis=0)
+        spread = np.where(varies, self.values.std(axis=0), np.inf)
+        found, doubtful = np.empty(len(values), dtype=np.intp), False
+        step = max(1, 2**22 // max(1, self.values.size, len(self.values)))
+        for start in range(0, len(values), step):
+            rows = slice(start, start + step)
+            squares = ((values[rows, None] - self.values) / spread) ** 2
+            distance = squares.sum(axis=2)
+            if self.of_state is not None:  # no draw of the noise outweighs what tells the state
+                apart = squares[..., self.of_state].sum(axis=2)
+                distance[apart > apart.min(axis=1, keepdims=True)] = np.inf
+            possible = np.ones(distance.shape, bool)
+            if contexts is not None:
+                chance = self.transition[contexts[rows]].toarray()
+                possible = chance > 0
+                distance += np.where(possible, -1e-12 * chance, np.inf if on_branch else 0)
+            found[rows] = best = distance.argmin(axis=1)
+            if self.contexts > 1:
+                twins = (self.values == self.values[best, None]).all(axis=2) & possible
+                doubtful |= bool((twins & (self.context != self.context[best, None])).any())
+        return found, doubtful
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,26 +169,8 @@ class Graph:
 
         Given the contexts before, a tree stays on its branch and a chain breaks ties by them.
         """
-        layer = self.layers[stage]
-        varies = np.ptp(layer.values, axis=0) > 1e-12 * np.abs(layer.values).max(axis=0)
-        spread = np.where(varies, layer.values.std(axis=0), np.inf)
-        found, doubtful = np.empty(len(values), dtype=np.intp), False
-        step = max(1, 2**22 // max(1, layer.values.size, len(layer.values)))
-        for start in range(0, len(values), step):
-            rows = slice(start, start + step)
-            distance = (((values[rows, None] - layer.values) / spread) ** 2).sum(axis=2)
-            possible = np.ones(distance.shape, bool)
-            if contexts is not None:
-                chance = layer.transition[contexts[rows]].toarray()
-                possible = chance > 0
-                distance += np.where(
-                    possible, -1e-12 * chance, np.inf if self.remembers_path else 0
-                )
-            found[rows] = best = distance.argmin(axis=1)
-            if layer.contexts > 1 and stage + 1 < len(self.layers):
-                twins = (layer.values == layer.values[best, None]).all(axis=2) & possible
-                doubtful |= bool((twins & (layer.context != layer.context[best, None])).any())
-        if doubtful:
+        found, doubtful = self.layers[stage].nearest(values, contexts, self.remembers_path)
+        if doubtful and stage + 1 < len(self.layers):
             warnings.warn(
                 "uncertainty: outcomes with the same values lead to different futures, so the "
                 "policy takes the likeliest; add a quantity that tells them apart",

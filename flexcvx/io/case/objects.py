@@ -3,10 +3,13 @@
 import dataclasses
 from typing import Any, TypeVar, get_args
 
+import pandas as pd
+
 from flexcvx import checks
 from flexcvx.errors import InputError
 from flexcvx.io.case.sources import Sources
 from flexcvx.io.case.tables import (
+    Table,
     check_keys,
     numbers,
     reworded,
@@ -15,7 +18,7 @@ from flexcvx.io.case.tables import (
     take_kind,
     text,
 )
-from flexcvx.profiles import Each, Random
+from flexcvx.profiles import Each, Random, per_member, raw, tabulate
 from flexcvx.stage import Unit
 from flexcvx.units import KINDS, Discomfort
 
@@ -63,19 +66,62 @@ def _profile(key: str, value: Any, sources: Sources) -> Any:
     if not isinstance(value, dict):
         return _regular(key, value)
     if "random" in value:
-        check_keys(key, value, ["random", "scale", "offset"])
+        check_keys(key, value, ["random", "scale", "offset", "lower", "upper"])
         parts = {n: _profile(f"{key}.{n}", value[n], sources) for n in value if n != "random"}
         for name, part in parts.items():
             if isinstance(part, Random):
                 raise InputError(f"{key}.{name}: cannot be random too; give numbers or a file")
-        with reworded({r"^Random\(.*?\)(?=\.(scale|offset))": key}):
+        with reworded({r"^Random\(.*?\)(?=\.(scale|offset|lower|upper))": key}):
             return Random(text(f"{key}.random", value["random"]), **parts)
     if "csv" in value:
-        return sources.on_stages(sources.column(key, value))
+        return _from_file(key, value, sources)
     if "each" in value:
         return fixed(key, value)
-    check_keys(key, dict.fromkeys(value.keys() - {"scale", "offset", "column"}), _FORMS)
+    check_keys(
+        key, dict.fromkeys(value.keys() - {"scale", "offset", "lower", "upper", "column"}), _FORMS
+    )
     raise InputError(f"{key}: the table needs one of the keys {', '.join(_FORMS)}; add it")
+
+
+def _from_file(key: str, given: Table, sources: Sources) -> Any:
+    """`offset` + `scale` times a column. Either may be a profile that is not random."""
+    series = sources.on_stages(sources.column(key, given, "scale", "offset"))
+    parts = {
+        n: _profile(f"{key}.{n}", given[n], sources) for n in ("scale", "offset") if n in given
+    }
+    if not parts:
+        return series
+    scale, offset = parts.get("scale", 1.0), parts.get("offset", 0.0)
+    for name, part in parts.items():
+        if isinstance(part, Random):
+            raise InputError(
+                f"{key}.{name}: cannot be random; write the file as the scale or offset of a "
+                'random profile, as in { random = "error", offset = { csv = ... } }'
+            )
+        if not isinstance(part, pd.Series):
+            checks.floats(f"{key}.{name}", raw(part))
+    stamped = isinstance(series.index, pd.DatetimeIndex) and isinstance(sources.step_hours, float)
+
+    def is_alike(part: Any) -> bool:
+        return stamped and getattr(getattr(part, "index", None), "dtype", 0) == series.index.dtype
+
+    if all(isinstance(p, float) or (is_alike(p) and p.ndim == 1) for p in parts.values()):
+        return offset + scale * series  # it keeps its stamps, for a model that starts later
+    each = [part for part in (scale, offset) if isinstance(part, Each)]
+    if all(isinstance(part, float | Each) for part in parts.values()):
+        members = pd.RangeIndex(len(each[0].values))
+        factor, added = (
+            per_member(f"{key}.{name}", part, members)
+            for name, part in (("scale", scale), ("offset", offset))
+        )
+        return pd.DataFrame(added + factor * series.to_numpy()[:, None], series.index)
+    column, factor, added = (
+        tabulate(field, part, sources.horizon, None).T
+        for field, part in ((key, series), (f"{key}.scale", scale), (f"{key}.offset", offset))
+    )
+    if factor.ndim == added.ndim == 2 and len(factor) != len(added):
+        raise InputError(f"{key}: scale and offset differ in their members; make them agree")
+    return pd.DataFrame((added + factor * column).T).rename_axis("stage")
 
 
 def fixed(key: str, value: Any) -> Any:

@@ -17,6 +17,7 @@ from flexcvx.io.series.gaps import means_ahead
 from flexcvx.io.series.reader import Options
 from flexcvx.io.series.zones import named_zone
 from flexcvx.model.composition import MAX_STAGES
+from flexcvx.profiles import Horizon, Hours, stage_starts, step_lengths
 
 Timed = TypeVar("Timed", pd.Series, pd.DataFrame)
 _YEARS = (1700, 2250)  # which time stamps in nanoseconds can hold
@@ -30,17 +31,18 @@ class Sources:
 
     folder: Path
     stages: int
-    step_hours: float
+    step_hours: Hours
     start: pd.Timestamp | None
     timezone: str | None
 
     @classmethod
     def of(cls, document: Table, folder: Path) -> "Sources":
         stages = checks.count("stages", numbers("stages", document["stages"]), high=MAX_STAGES)
-        hours = checks.positive("step_hours", numbers("step_hours", document.get("step_hours", 1)))
+        hours = step_lengths(numbers("step_hours", document.get("step_hours", 1)), stages)
         zone = text("timezone", document["timezone"]) if "timezone" in document else None
         start = _start(document["start"]) if "start" in document else None
-        if start is not None and not _YEARS[0] <= start.year <= _YEARS[1] - stages * hours / 8760:
+        years = Horizon(stages, hours).lengths.sum() / 8760
+        if start is not None and not _YEARS[0] <= start.year <= _YEARS[1] - years:
             raise InputError(
                 f"start: the stages must lie between the years {_YEARS[0]} and {_YEARS[1]}; check "
                 "it, and step_hours"
@@ -51,10 +53,16 @@ class Sources:
             zone = f"UTC{start:%z}"
         return cls(folder, stages, hours, start, zone)
 
-    def column(self, key: str, given: Table) -> pd.Series:
+    @property
+    def horizon(self) -> Horizon:
+        plain = Horizon(self.stages, self.step_hours)
+        times = None if self.start is None else stage_starts(self.start, plain.lengths)
+        return dataclasses.replace(plain, times=times)
+
+    def column(self, key: str, given: Table, *others: str) -> pd.Series:
         """The series for `{ csv = ..., column = ... }`, for stages that begin at any stamp."""
-        check_keys(key, given, ["csv", "column", *OPTIONS], ["csv"])
-        options = {"timezone": self.timezone, **given}
+        check_keys(key, given, ["csv", "column", *OPTIONS, *others], ["csv"])
+        options = {"timezone": self.timezone} | {n: given[n] for n in given if n not in others}
         path = self.folder / text(f"{key}.csv", options.pop("csv"))
         with reworded({"^": f"{key}: "}):
             return self._at_step(path, read_column(path, **options))
@@ -72,6 +80,8 @@ class Sources:
     def on_stages(self, series: Timed) -> Timed:
         """Only the rows that lie whole steps from `start`, or else from the first midnight."""
         index = series.index
+        if isinstance(self.step_hours, tuple):
+            return series  # the model takes the mean over each stage
         if not isinstance(index, pd.DatetimeIndex) or len(index) < 2:
             return series
         step, origin = (self.step_hours * HOUR).round("s"), self.start
@@ -94,7 +104,9 @@ class Sources:
             return series.rename_axis("stage")  # never one value for each member
         if self.timezone is not None:  # a file's own `timezone` only says how it is written
             series = series.tz_convert(named_zone(self.timezone))
-        if len(series) < 2 or time_step(str(path), series.index) / HOUR == self.step_hours:
+        if len(series) < 2 or isinstance(self.step_hours, tuple):
+            return series
+        if time_step(str(path), series.index) / HOUR == self.step_hours:
             return series
         return means_ahead(str(path), series, self.step_hours)
 

@@ -29,7 +29,7 @@ VALUES, TOP = "values.wind = [[1.0, 3.0], [0.0]]", "step_hours = 1.0"
         (TOP, 'timezone = "Europe/Berln"', "timezone: .*did you mean 'Europe/Berlin'"),
         (TOP, 'start = "2030-03-31 02:30"\ntimezone = "Europe/Berlin"', "start: .*give its offset"),
         (TOP, "start = 0230-01-01", "start: the stages must lie between the years"),
-        (TOP, "start = 2030-01-01\nstep_hours = 1e9", "start: .*and step_hours"),
+        (TOP, "start = 2030-01-01\nstep_hours = 1e6", "start: .*and step_hours"),
         (CAPACITY, "capacity = 1e308", "units.cars.capacity: .*write inf"),
         (CAPACITY, f"{CAPACITY}\nmembers = 9000000", "units.cars.members: must be at most"),
         (TOP, "discount = 1.5", "discount: must be at most 1"),

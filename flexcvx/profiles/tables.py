@@ -1,61 +1,18 @@
-"""Values that vary by stage, by member of a fleet, or at random."""
+"""Profiles as arrays, with a row for each stage and a column for each member."""
 
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from flexcvx import checks
-from flexcvx.checks import Floats
+from flexcvx.checks import Floats, Ints
 from flexcvx.errors import InputError
+from flexcvx.profiles.horizon import Horizon, means_over, stage_starts
+from flexcvx.profiles.kinds import Each, Random, raw
 
 _TIME_DIMENSIONS = ("stage", "time")
-
-
-@dataclass(frozen=True)
-class Random:
-    """`offset` + `scale` times the random quantity `name` of the model's uncertainty."""
-
-    name: str
-    _: KW_ONLY
-    scale: "Profile" = 1.0
-    offset: "Profile" = 0.0
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.name, str):
-            raise InputError(f"random: expected the name of a quantity, but got {self.name!r:.80}")
-        for field in ("scale", "offset"):
-            checks.floats(f"Random({self.name!r}).{field}", raw(getattr(self, field)))
-
-
-@dataclass(frozen=True)
-class Each:
-    """One value for each member of a fleet, the same in every stage."""
-
-    values: Any
-
-
-Fixed: TypeAlias = float | Sequence[float] | np.ndarray | pd.Series | xr.DataArray | Each
-Profile: TypeAlias = Fixed | Sequence[Sequence[float]] | pd.DataFrame | Random
-
-
-@dataclass(frozen=True, eq=False)
-class Horizon:
-    """The stages of a model, and the names that its profiles and units may refer to."""
-
-    stages: int
-    hours: float
-    times: pd.DatetimeIndex | None = None
-    quantities: tuple[str, ...] = ()
-    buses: tuple[str, ...] = ()
-
-
-def raw(value: Any) -> Any:
-    """The numbers in a profile that is not random."""
-    return value.values if isinstance(value, Each) else value
 
 
 def tabulate(field: str, value: Any, horizon: Horizon, members: pd.Index | None) -> Floats:
@@ -99,6 +56,49 @@ def tabulate(field: str, value: Any, horizon: Horizon, members: pd.Index | None)
     return table
 
 
+def random_tables(
+    field: str, profile: Random, horizon: Horizon, members: pd.Index | None
+) -> tuple[int | Ints, Floats, Floats]:
+    """The position of a profile's quantity, or of each member's, and its offset and scale."""
+    quantity: int | Ints
+    if profile.name in horizon.vectors:
+        quantity = _in_vector(field, profile.name, horizon, members)
+        members = horizon.vectors[profile.name] if members is None else members
+    elif profile.name in horizon.quantities:
+        quantity = horizon.quantities.index(profile.name)
+    else:
+        known = {*horizon.quantities, *horizon.vectors}
+        raise checks.unknown(field, "random quantity", profile.name, known)
+    tables = {
+        part: tabulate(f"{field}.{part}", value, horizon, members).T
+        for part, value in profile.parts.items()
+    }
+    if len({len(table) for table in tables.values() if table.ndim == 2}) > 1:
+        raise InputError(f"{field}: its parts differ in their number of members; make them agree")
+    *spread, _ = np.broadcast_arrays(*tables.values(), np.asarray(quantity)[..., None])
+    tables = dict(zip(tables, spread, strict=True))
+    for at in np.argwhere(np.greater(tables.get("lower", -np.inf), tables.get("upper", np.inf))):
+        raise InputError(f"{field}.lower: is above upper in stage {at[-1]}; make it at most that")
+    return quantity, tables["offset"].T, tables["scale"].T
+
+
+def _in_vector(field: str, name: str, horizon: Horizon, members: pd.Index | None) -> Ints:
+    places = pd.Series(horizon.places(name), horizon.vectors[name])
+    if members is None:
+        return places.to_numpy()
+    labels = places.index.map(str)  # a case file's keys are text, even for members that are numbers
+    may_choose = len(members) == len(places) or not isinstance(members, pd.RangeIndex)
+    if may_choose and set(map(str, members)) <= set(labels):
+        return places.set_axis(labels).loc[members.map(str)].to_numpy()
+    places = _in_member_order(f"{field}: the random quantity {name!r}", places, members)
+    if len(places) != len(members):
+        raise InputError(
+            f"{field}: the random quantity {name!r} has {len(places)} members, but the unit has "
+            f"{len(members)}; make them agree"
+        )
+    return places.to_numpy()
+
+
 def per_member(field: str, value: Any, members: pd.Index | None) -> Floats:
     """A value that does not change with time: one number, or one for each member."""
     value = raw(value)
@@ -116,8 +116,8 @@ def per_member(field: str, value: Any, members: pd.Index | None) -> Floats:
 def members_of(value: Any, *, varies_in_time: bool) -> pd.Index | None:
     """The members that a field's value implies, if it implies any."""
     if isinstance(value, Random):
-        found = members_of(value.scale, varies_in_time=True)
-        return members_of(value.offset, varies_in_time=True) if found is None else found
+        found = (members_of(part, varies_in_time=True) for part in value.parts.values())
+        return next((members for members in found if members is not None), None)
     if isinstance(value, Each):
         return members_of(value.values, varies_in_time=False)
     if isinstance(value, xr.DataArray):
@@ -198,29 +198,54 @@ def _on_horizon(field: str, table: Any, horizon: Horizon) -> Any:
     stamps = table.index
     if not isinstance(stamps, pd.DatetimeIndex):
         return table
+    if horizon.times is not None and (stamps.tz is None) != (horizon.times.tz is None):
+        raise InputError(
+            f"{field}: only one of its time stamps and the model's start has a time zone; "
+            "give both one, or neither"
+        )
+    onto = _onto_unequal_steps if isinstance(horizon.hours, tuple) else _onto_equal_steps
+    table = onto(field, table, horizon)
+    gaps = np.flatnonzero(np.isnan(table.to_numpy(float)).reshape(horizon.stages, -1).any(axis=1))
+    if gaps.size:
+        raise InputError(
+            f"{field}: has no value for {table.index[gaps[0]]} (stage {gaps[0]}); fill the gap, "
+            "or change the model's start"
+        )
+    return table
+
+
+def _onto_equal_steps(field: str, table: Any, horizon: Horizon) -> Any:
     steps = np.diff(table.index.as_unit("ms").asi8) / 3.6e6
     if steps.size and not np.isclose(steps.min(), horizon.hours, rtol=1e-5):
         raise InputError(
             f"{field}: has steps of {steps.min():g} h, but step_hours is {horizon.hours:g}; "
             "resample it first"
         )
-    if horizon.times is None:
-        if len(table) != horizon.stages or not np.allclose(steps, horizon.hours, rtol=1e-5):
-            raise InputError(
-                f"{field}: has {len(table)} time stamps, not {horizon.stages} in a row; give the "
-                "model a start time to choose among them, or give one value per stage"
-            )
-        return table
-    if (stamps.tz is None) != (horizon.times.tz is None):
+    if horizon.times is not None:
+        return table.reindex(horizon.times)
+    if len(table) != horizon.stages or not np.allclose(steps, horizon.hours, rtol=1e-5):
         raise InputError(
-            f"{field}: only one of its time stamps and the model's start has a time zone; "
-            "give both one, or neither"
-        )
-    table = table.reindex(horizon.times)
-    gaps = np.flatnonzero(np.isnan(table.to_numpy(float)).reshape(horizon.stages, -1).any(axis=1))
-    if gaps.size:
-        raise InputError(
-            f"{field}: has no value for {horizon.times[gaps[0]]} (stage {gaps[0]}); fill the gap, "
-            "or change the model's start"
+            f"{field}: has {len(table)} time stamps, not {horizon.stages} in a row; give the "
+            "model a start time to choose among them, or give one value per stage"
         )
     return table
+
+
+def _onto_unequal_steps(field: str, table: Any, horizon: Horizon) -> Any:
+    """The mean over each stage, unless the rows are the stages already."""
+    stamps, lengths = table.index, horizon.lengths
+    if len(stamps) < 2:
+        raise InputError(f"{field}: has fewer than two time stamps; give a number, or more rows")
+    first = stamps[0] if horizon.times is None else horizon.times[0]
+    edges = stage_starts(first, np.append(lengths, 0))
+    within = (stamps >= first) & (stamps < edges[-1])
+    if horizon.times is None and not within.all():
+        raise InputError(
+            f"{field}: has time stamps beyond the {lengths.sum():g} h of the stages; give the "
+            "model a start time to choose among them, or give one value per stage"
+        )
+    if within.sum() == len(lengths) and (stamps[within] == edges[:-1]).all():
+        return table[within]
+    frame = pd.DataFrame(table)
+    means = pd.DataFrame(means_over(frame, edges[:1], lengths)[0], edges[:-1], frame.columns)
+    return means if table.ndim == 2 else means.iloc[:, 0]

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flexcvx.checks import Floats, Ints
+from flexcvx.checks import Floats
 from flexcvx.engines import Solutions, Status
 from flexcvx.prices import clearing
 from flexcvx.prices.fleet import ROUNDING, Fleet
 from flexcvx.prices.market import MeritOrder
+from flexcvx.prices.matching import Onward
 from flexcvx.prices.members import Offer, Posed
 from flexcvx.prices.pricing import with_a_bus
 
@@ -32,8 +33,7 @@ class Auction:
         place: int,
         states: Floats,
         features: Floats,
-        contexts: Ints,
-        plain: Ints,
+        onward: Onward,
     ) -> None:
         self._members, self._ramps = members, ramps = fleet.members[place], fleet.ramps[place]
         self._features, self._safe = features, fleet.safe.get(place)
@@ -59,7 +59,9 @@ class Auction:
         offer, own_slope = self._posed.offer, tables.own_slopes[place]
         if len(own_slope) > 1:
             _, own_slope = fleet.end_costs(place, tables.grids[place], features, limits)
-        low, high = (ends.T[plain if ends.shape[1] > 1 else [0]] for ends in fleet.viable[place])
+        low, high = (
+            ends.T[onward.plain if ends.shape[1] > 1 else [0]] for ends in fleet.viable[place]
+        )
         low, high = np.maximum(offer.low, low), np.minimum(offer.high, high)
         reach = members.reach(limits._replace(level=(-_FREE, _FREE)), (start, start))
         self.stranded |= np.maximum(low, reach[0]) > np.minimum(high, reach[1]) + 3 * ROUNDING
@@ -67,7 +69,9 @@ class Auction:
         self._is_feasible = ~self.stranded.any(axis=1) & ~crossed
         self._now = clearing.Situation(
             start,
-            contexts,
+            onward.context,
+            onward.beside,
+            onward.share,
             np.ascontiguousarray(low),
             np.ascontiguousarray(high),
             tables.grids[place],

@@ -18,6 +18,8 @@ class Situation(NamedTuple):
 
     start: Floats  # (instances, members)
     context: Ints  # that each instance leads to
+    beside: Ints  # a second context, for an observation that lies between two outcomes
+    share: Floats  # the second one's weight
     low: Floats  # (rows, members): the levels that may be ended at
     high: Floats
     grid: Floats  # (members, points)
@@ -25,6 +27,13 @@ class Situation(NamedTuple):
     later_slope: Floats  # (members, contexts, points), in single precision
     later: Floats  # (members, contexts), at the grid's middle point
     discount: float
+
+
+@helper
+def _later_slope(table: Floats, member: int, future: tuple[int, int, float], point: int) -> float:
+    context, beside, share = future
+    own = float(table[member, context, point])
+    return own + share * (table[member, beside, point] - own) if share else own
 
 
 @helper
@@ -38,7 +47,8 @@ def _answer(
     powers: Floats,
 ) -> None:
     """Each member takes each step until its level is worth no more than the step costs."""
-    v, z, last = min(i, len(offer.keep) - 1), now.context[i], now.grid.shape[1] - 1
+    v, last = min(i, len(offer.keep) - 1), now.grid.shape[1] - 1
+    z, table = (now.context[i], now.beside[i], now.share[i]), now.later_slope
     k, r = min(i, len(now.own_slope) - 1), min(i, len(now.low) - 1)
     for m in members:
         power = offer.fixed_power[v, m] + offer.start_power[v, m] * now.start[i, m]
@@ -59,8 +69,8 @@ def _answer(
                     if rival > worth + 1e-14 or (rival >= worth - 1e-14 and other < s):
                         level += offer.gain[v, other] * offer.width[v, other]
             a, b = 0, last
-            left = now.own_slope[k, m, a] + now.discount * now.later_slope[m, z, a]
-            right = now.own_slope[k, m, b] + now.discount * now.later_slope[m, z, b]
+            left = now.own_slope[k, m, a] + now.discount * _later_slope(table, m, z, a)
+            right = now.own_slope[k, m, b] + now.discount * _later_slope(table, m, z, b)
             if left >= worth:
                 target = now.low[r, m]
             elif right <= worth:
@@ -68,7 +78,7 @@ def _answer(
             else:
                 while b - a > 1:
                     c = (a + b) // 2
-                    middle = now.own_slope[k, m, c] + now.discount * now.later_slope[m, z, c]
+                    middle = now.own_slope[k, m, c] + now.discount * _later_slope(table, m, z, c)
                     if middle < worth:
                         a, left = c, middle
                     else:
@@ -204,7 +214,8 @@ def appraise(
     """Estimate the members' later cost after these steps, and each one's slope in its start."""
     last = now.grid.shape[1] - 1
     for i in range(len(prices)):
-        v, z, k = min(i, len(offer.keep) - 1), now.context[i], min(i, len(now.own_slope) - 1)
+        v, k = min(i, len(offer.keep) - 1), min(i, len(now.own_slope) - 1)
+        z, table = (now.context[i], now.beside[i], now.share[i]), now.later_slope
         for m in range(len(offer.bus)):
             price, least, most = prices[i, offer.bus[m]], -np.inf, np.inf
             level = offer.keep[v, m] * now.start[i, m] + offer.drift[v, m]
@@ -214,16 +225,17 @@ def appraise(
                     worth = (price * offer.power[v, s] - offer.cost[v, s]) / offer.gain[v, s]
                     most = min(most, worth) if amounts[i, s] > 1e-9 else most
                     least = max(least, worth) if amounts[i, s] < offer.width[v, s] - 1e-9 else least
-            g, cost = last // 2, now.later[m, z]
+            g, cost = last // 2, (1 - z[2]) * now.later[m, z[0]] + z[2] * now.later[m, z[1]]
             way = 1 if level > now.grid[m, g] else -1
             while 0 < g + way < last and way * (level - now.grid[m, g + way]) > 0:
-                mean = (now.later_slope[m, z, g] + now.later_slope[m, z, g + way]) / 2
+                mean = (_later_slope(table, m, z, g) + _later_slope(table, m, z, g + way)) / 2
                 cost += mean * (now.grid[m, g + way] - now.grid[m, g])
                 g += way
             along, span = level - now.grid[m, g], now.grid[m, g + way] - now.grid[m, g]
             share = min(max(along / span, 0.0), 1.0) if span else 0.0
-            later = (1 - share) * now.later_slope[m, z, g] + share * now.later_slope[m, z, g + way]
+            near = _later_slope(table, m, z, g)
+            later = (1 - share) * near + share * _later_slope(table, m, z, g + way)
             own = (1 - share) * now.own_slope[k, m, g] + share * now.own_slope[k, m, g + way]
-            future[i] += cost + along * (now.later_slope[m, z, g] + later) / 2
+            future[i] += cost + along * (near + later) / 2
             slopes[i, m] = offer.keep[v, m] * min(max(own + now.discount * later, least), most)
             slopes[i, m] += offer.start_cost[v, m] - price * offer.start_power[v, m]

@@ -12,6 +12,7 @@ from flexcvx.prices import grids
 from flexcvx.prices.auction import Tables
 from flexcvx.prices.blocks import Blocks
 from flexcvx.prices.learning import Learning, from_arrays, to_arrays
+from flexcvx.prices.matching import Matching
 from flexcvx.prices.passes import Course, Marginals, Passes
 from flexcvx.prices.pricing import Pricing
 from flexcvx.prices.rule import ClearingRule
@@ -76,6 +77,7 @@ class MemberCosts:
                 or Passes(course, self.threads).value(self.learning.pricing, keep=True)[1]
             )
             assert marginals
+            self._matching = Matching(self.split, self.learning)
             slopes = [slope for _, slope in course.end_costs]
             self._tables = Tables(
                 *(
@@ -89,6 +91,7 @@ class MemberCosts:
             self.split,
             self.learning,
             self._tables,
+            self._matching,
             tick,
             self.threads,
             learns=learning,

@@ -56,6 +56,10 @@ class MemoryGraph(Graph):
         after = [layer.context[layer.transition.indices] for layer in base.layers]
         return cls.of(base, after, [np.zeros(layer.contexts) for layer in base.layers])
 
+    @property
+    def remembers_all(self) -> bool:
+        return sum(len(layer.values) for layer in self.layers) == self.tree_size
+
     def after(self, place: int) -> Ints:
         return self.layers[place].context[self.layers[place].transition.indices]
 

@@ -193,8 +193,7 @@ class PriceSearch:
     def _can_climb(self) -> bool:
         gained = self._bounds[-1] - self._below
         worthwhile = self._rung < 2 or not gained < self._gap * abs(self._bounds[-1])
-        graph = self._ascent.trial.graph
-        remembers_all = sum(len(layer.values) for layer in graph.layers) == graph.tree_size
+        remembers_all = self._ascent.trial.graph.remembers_all
         return worthwhile and not remembers_all and (self._levels(self._rung + 1) or 0) > 1
 
     def _can_sample_more(self) -> bool:

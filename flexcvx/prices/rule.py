@@ -11,7 +11,7 @@ from flexcvx.deciding.rule import Rule, Tick
 from flexcvx.engines import Solutions, Status
 from flexcvx.prices.auction import Auction, Tables
 from flexcvx.prices.learning import Learning
-from flexcvx.prices.memory import nearest_level
+from flexcvx.prices.matching import Matching
 from flexcvx.prices.remainder import Remainder
 from flexcvx.prices.split import Split
 from flexcvx.risk import RiskMeasure
@@ -32,6 +32,7 @@ class ClearingRule(Rule):
         split: Split,
         learning: Learning,
         tables: Tables,
+        matching: Matching,
         tick: Tick,
         threads: int,
         *,
@@ -39,7 +40,7 @@ class ClearingRule(Rule):
     ) -> None:
         super().__init__(problem, risks)
         self._split, self._learning, self._tables = split, learning, tables
-        self._tick, self._threads = tick, threads
+        self._matching, self._tick, self._threads = matching, tick, threads
         self._others = [
             CutRule(
                 cuts.problem,
@@ -52,28 +53,10 @@ class ClearingRule(Rule):
         self._orders = None if self._others else split.merit_orders
         self._remainder = Remainder(split, [rule.pools for rule in self._others])
 
-    def _matched(self, place: int, states: Floats, outcomes: Ints) -> Ints:
-        """The same outcomes, with the memory that best fits the energy that the fleet holds.
-
-        That tells more of later prices than the outcomes so far do.
-        """
-        fleet, pricing = self._split.fleet, self._learning.pricing
-        if place <= fleet.places[0] or self._others or self._split.plans.exist:
-            return outcomes
-        held = states[:, fleet.entries] @ fleet.energies[place]
-        usual = pricing.at_nodes(place, self._learning.stores[place - 1][:, None])[:, 0]
-        own = pricing.graph.outcomes[place]
-        best = nearest_level(own, usual, own[outcomes], held)
-        gain = np.abs(usual[outcomes] - held) - np.abs(usual[best] - held)
-        return np.where(gain > 1e-9 * np.abs(usual).max(), best, outcomes)
-
     def auction(self, place: int, states: Floats, outcomes: Ints, values: Floats | None) -> Auction:
-        nodes, features = (
-            self._learning.pricing.nodes[place],
-            self.features(place, outcomes, values),
-        )
-        contexts = nodes.context[outcomes], nodes.plain_context[outcomes]
-        return Auction(self._split.fleet, self._tables, place, states, features, *contexts)
+        features = self.features(place, outcomes, values)
+        onward = self._matching.onward(place, states, outcomes, values)
+        return Auction(self._split.fleet, self._tables, place, states, features, onward)
 
     def solve(
         self, place: int, states: Floats, outcomes: Ints, values: Floats | None = None
@@ -102,7 +85,7 @@ class ClearingRule(Rule):
         self, place: int, states: Floats, outcomes: Ints, values: Floats | None
     ) -> Solutions:
         program, learnt = self.problem.programs[place], self._learning
-        outcomes = self._matched(place, states, outcomes)
+        outcomes = self._matching.outcomes(place, states, outcomes)
         features, contexts = (
             self.features(place, outcomes, values),
             self.problem.graph.layers[place].context[outcomes],
@@ -139,7 +122,9 @@ class ClearingRule(Rule):
             np.repeat([one], len(prices), axis=0) for one in (state, outcome, values)
         )
         members, factors = self._split.fleet.members[place], self.problem.coupling_factors[place]
-        auction = self.auction(place, states, self._matched(place, states, outcomes), seen)
+        auction = self.auction(
+            place, states, self._matching.outcomes(place, states, outcomes), seen
+        )
         columns, powers = [members.end], [auction.bids(prices) / factors[members.bus]]
         feasible = not auction.stranded.any()
         for block, rule in zip(self._split.others, self._others, strict=True):

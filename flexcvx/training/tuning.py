@@ -60,6 +60,7 @@ class Tuning(NamedTuple):
     plan_rounds: ByEngine = ByEngine(4, 3)  # clearings in a step, by whether the market is simple
     # The work in a stage on each rung, in nodes, and the fewest levels of memory there.
     memory_ladder: tuple[tuple[int, int], ...] = ((130, 5), (400, 12), (1000, 25))
+    trend_width: float = 0.6  # in standard deviations of the memory, to smooth what the fleet holds
     settled_prices: float = 0.004  # the bound's rise in an iteration, below which memory is added
     table_entries: float = 3e8  # of the members' future costs: 1.2 GB
     proof_points: float = 3e8  # on the grids of one proof: a few seconds

@@ -74,6 +74,7 @@ class Sizes:
         # Of each row: its largest constant, and the largest that its terms are drawn to.
         self.room, self._target = np.zeros((2, count))
         self.declared, self._is_column, self._conic = np.zeros((3, count), bool)
+        self._is_state, self._is_equation = np.zeros((2, count), bool)
         self._cells: list[tuple[Ints, Floats]] = []
         self._usual: list[tuple[Ints, Floats]] = []
         self._relations: dict[bytes, Floats] = {}
@@ -125,6 +126,8 @@ class Sizes:
         np.maximum.at(self.limit, columns[own], reach[own].max(axis=1))
         np.maximum.at(self.price, columns, largest(program.cost, features).max(axis=1))
         self._conic[rows[program.linear_rows :]] = True
+        self._is_state[columns[program.outgoing]] = True
+        self._is_equation[np.delete(rows[: program.equalities], program.couplings)] = True
         self.declared[columns[keys.declared]] = self._is_column[columns] = True
         x, y, z = rows[form.exponentials].T
         # Each is (first key, second key, their mean's key, share of the first, firmness).
@@ -165,7 +168,17 @@ class Sizes:
     @cached_property
     def modest(self) -> Floats:
         """The likely size where the nearest data supports it, and otherwise a smaller one."""
-        return np.minimum(self.likely, self.least + _SUPPORT)
+        return np.minimum(np.minimum(self.likely, self.least + _SUPPORT), self._filling())
+
+    def _filling(self) -> Floats:
+        """For each control in a state's equation, what would fill that state in one stage."""
+        row, column, entry = (part[self._is_equation[self._direct.row]] for part in self._direct)
+        held, found = np.full(self.count, -np.inf), np.full(self.count, np.inf)
+        state = self._is_state[column]
+        np.maximum.at(held, row[state], (self.likely[column] + entry)[state])
+        flows = ~state & np.isfinite(held[row])
+        np.minimum.at(found, column[flows], (np.maximum(held, self.forced)[row] - entry)[flows])
+        return found
 
     @cached_property
     def least(self) -> Floats:

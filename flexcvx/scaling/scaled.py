@@ -22,6 +22,7 @@ from flexcvx.engines import Future, Solutions
 from flexcvx.results import Decisions
 from flexcvx.scaling.scales import DEAREST, Scales, can_cap
 
+_FAR_OUT = 2.0**14  # times a variable's scale
 _UNPAID = 1e-7  # below this, a capped penalty's variable is the solver's rounding
 
 
@@ -146,6 +147,7 @@ def _scaled_places(problem: Problem, alike: Alike, scales: Scales) -> Iterator[t
             upper=vector_in(series.upper, chosen).times(1 / unit),
             rows=rows,
         )
+        own = _without_idle_limits(own)
         dear = can_cap(own) & (own.cost.base > 2.0**DEAREST)
         for place, data, factors, capped, prices in zip(
             alike.places[chosen].tolist(),
@@ -160,6 +162,24 @@ def _scaled_places(problem: Problem, alike: Alike, scales: Scales) -> Iterator[t
                 lowered = Affine(prices, program.cost.index, program.cost.slope)
                 program = dataclasses.replace(program, cost=lowered)
             yield place, _Place(program, full_price, units, factors)
+
+
+def _without_idle_limits(program: Program) -> Program:
+    """Free the variables that cost nothing and whose limits are far out on both sides.
+
+    A simplex method would rest them there, as a flow round a ring of lines, and lose every digit
+    beside them. If such a limit does bind, the certificate calls for another scaling.
+    """
+    lower, upper = program.lower, program.upper
+    idle = (lower.base < -_FAR_OUT) & (upper.base > _FAR_OUT) & (program.cost.base == 0)
+    idle[np.r_[lower.index, upper.index, program.cost.index, program.outgoing]] = False
+    if not idle.any():
+        return program
+    return dataclasses.replace(
+        program,
+        lower=Affine(np.where(idle, -np.inf, lower.base), lower.index, lower.slope),
+        upper=Affine(np.where(idle, np.inf, upper.base), upper.index, upper.slope),
+    )
 
 
 def _row_factors(alike: Alike, unit: Floats) -> Floats:

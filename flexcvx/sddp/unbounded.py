@@ -43,14 +43,20 @@ def make_bounded(
 
 
 def _runaways(program: Program, state: Floats, features: Floats, future: Future) -> str:
-    reach, own = (
-        1e6 * (1 + np.abs(state).max(initial=0)),
-        np.arange(program.incoming, program.columns),
-    )
-    point = solve_once(clipped(program, own, reach), state, features, future)
-    far = own[np.isinf(program.lower.base[own]) | np.isinf(program.upper.base[own])]
-    if point.status == Status.OPTIMAL:
-        far = far[np.abs(point.columns[far]) > reach / 1e3]
+    """The variables that run off. A solver's word is not enough: more room must lower the cost."""
+    own, size = np.arange(program.incoming, program.columns), 1 + np.abs(state).max(initial=0)
+    points = [
+        (reach, point)
+        for reach in size * np.array([1e2, 1e4, 1e6])
+        if (point := solve_once(clipped(program, own, reach), state, features, future)).status
+        == Status.OPTIMAL
+    ]
+    far = own[:0]
+    if len(points) > 1:
+        (_, nearer), (reach, point) = points[-2:]
+        if point.value < nearer.value - 1e-4 * (1 + abs(nearer.value)):
+            far = own[np.isinf(program.lower.base[own]) | np.isinf(program.upper.base[own])]
+            far = far[np.abs(point.columns[far]) > reach / 1e3]
     if not far.size:
         raise SolveError("a solver took a bounded stage for unbounded; lower its largest limits")
     tags = dict.fromkeys(program.column_names.describe(column) for column in far.tolist())

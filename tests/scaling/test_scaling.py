@@ -9,9 +9,14 @@ from portfolios import balance, plant, unit, windy
 from pytest import approx
 
 import flexcvx as fx
+from flexcvx.certificate import objection
+from flexcvx.engines import Status
+from flexcvx.engines.interface import Point
 from flexcvx.model import compiled, methods
 from flexcvx.scaling import Rejected, certify, first_scaling, scaled
+from flexcvx.sddp import unbounded
 from flexcvx.sddp.decomposition import solve_tree
+from flexcvx.sddp.rule import new_pools
 from studies.robustness.drawing import Draw
 
 pytestmark = pytest.mark.filterwarnings("ignore::flexcvx.FlexcvxWarning")
@@ -38,6 +43,51 @@ def test_a_huge_limit_that_binds(limit):
     buyer, seller = plant(up_limit=np.inf), plant(up_cost=9, down_cost=-3, down_limit=limit)
     model = fx.Model({"buy": buyer, "sell": seller}, balance=balance(demand=1), stages=2)
     assert_optimum(model, 2 * (1 - 2 * limit))
+
+
+def test_an_unlimited_flow_is_judged_by_the_store_that_it_drains():
+    store = fx.Storage(capacity=1e-3, initial_energy=1e-3, charge_limit=1e-3, discharge_limit=1e9)
+    units = {"gas": plant(up_limit=np.inf), "store": store}
+    problem = compiled(fx.Model(units, balance=balance(demand=1e3), stages=2)).problem
+    visits = methods.solve_exactly(first_scaling(problem), [fx.Expectation()] * 2, None)
+    columns, values, _ = visits.visits(problem.graph)[0]
+    assert objection(problem, 0, columns, values) is None
+    columns[:, problem.readouts[0].variables["store.discharge"]] += 1e-6
+    assert "energy balance is missed" in objection(problem, 0, columns, values)
+
+
+def test_a_solver_that_cries_unbounded_is_not_believed(monkeypatch):
+    problem = compiled(windy({"gas": plant()}, stages=1)).scaled
+    solve = unbounded.solve_once
+    calls = iter([Point(Status.UNBOUNDED)] * 2 + [Point(Status.FAILED)] * 3)
+    monkeypatch.setattr(unbounded, "solve_once", lambda *given: next(calls, None) or solve(*given))
+    pool, features = new_pools(problem)[0][0], problem.features[0][0]
+    with pytest.raises(fx.SolveError, match="took a bounded stage for unbounded"):
+        unbounded.make_bounded(problem, 0, pool, problem.initial, features, "", lambda state: 0)
+
+
+def ring(limit, units, demand):
+    ends = ["ab", "bc", "ca"]
+    return fx.Model(
+        units,
+        buses={"a": balance(), "b": balance(demand=demand), "c": balance()},
+        lines={name: fx.Line(source=name[0], target=name[1], limit=limit) for name in ends},
+        stages=2,
+    )
+
+
+@pytest.mark.parametrize("limit", [1e6, 1e12])
+def test_no_flow_runs_round_a_ring_of_unlimited_lines(limit):
+    model = ring(limit, {"gas": plant(bus="a")}, demand=0.3)
+    assert_optimum(model, 0.6)
+    assert abs(model.train().simulate(1)["flow"]).max() < 1
+
+
+def test_a_huge_line_limit_that_binds():
+    # Two routes carry the limit each, bought at 1 and sold at 3.
+    buyer = plant(bus="a", up_limit=np.inf)
+    seller = plant(bus="b", up_cost=9, down_cost=-3, down_limit=np.inf)
+    assert_optimum(ring(1e8, {"buy": buyer, "sell": seller}, demand=1), 2 * (3 - 4e8))
 
 
 def lake(size, cost):

@@ -4,12 +4,14 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 import cvxpy as cp
+import numpy as np
 import pandas as pd
 
 from flexcvx.checks import Floats, Ints
 
 Timing = Literal["after_outcome", "before_outcome", "before_horizon", "once"]
 Role = Literal["state", "link"] | Timing
+Quantity = int | Ints | None  # a position among the random quantities, or one for each entry
 
 
 class NeedsNumbers(Exception):
@@ -26,14 +28,21 @@ class State(NamedTuple):
 class Input(cp.Parameter):
     """A profile's value in a stage: `offset`, plus `scale` times a random quantity if any."""
 
-    quantity: int | None
+    quantity: Quantity
     offset: Floats  # one row per stage
     scale: Floats
 
     def at(self, stage: int | Ints, outcome: Floats) -> Floats:
         if self.quantity is None:
             return self.offset[stage]
-        return self.offset[stage] + self.scale[stage] * outcome[self.quantity]
+        drawn = outcome[self.quantity]
+        if not isinstance(self.quantity, int) and drawn.ndim > 1:  # many outcomes at once
+            drawn = drawn[..., 0].T
+        return self.offset[stage] + self.scale[stage] * drawn
+
+    @property
+    def quantities(self) -> list[int]:
+        return [] if self.quantity is None else np.atleast_1d(self.quantity).tolist()
 
 
 @dataclass(frozen=True, eq=False)

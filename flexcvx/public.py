@@ -41,7 +41,7 @@ from flexcvx.risk import (
 )
 from flexcvx.stage import Stage, Unit
 from flexcvx.training.record import Progress
-from flexcvx.uncertainty import Independent, Markov, Tree
+from flexcvx.uncertainty import Independent, Markov, Product, Tree
 from flexcvx.units import (
     Balance,
     Conventional,
@@ -83,6 +83,7 @@ __all__ = [
     "Model",
     "NotConvexError",
     "Policy",
+    "Product",
     "Profile",
     "Progress",
     "Random",

@@ -11,7 +11,16 @@ import pandas as pd
 
 from flexcvx import checks, profiles, terms
 from flexcvx.checks import Floats
-from flexcvx.declaration import Declaration, Declared, Input, NeedsNumbers, Role, State, Timing
+from flexcvx.declaration import (
+    Declaration,
+    Declared,
+    Input,
+    NeedsNumbers,
+    Quantity,
+    Role,
+    State,
+    Timing,
+)
 from flexcvx.errors import InputError
 from flexcvx.profiles import Fixed, Horizon, Profile, Random
 from flexcvx.terms import Labels
@@ -77,7 +86,7 @@ class Stage:
         return self.index == self._horizon.stages - 1
 
     def at(self, profile: Profile) -> Any:
-        """A profile's value in this stage: a number, an array or a CVXPY parameter."""
+        """A profile's value in this stage: a number, an array or a CVXPY expression."""
         return self._at(self._name_of(profile), profile)
 
     def _at(self, field: str, profile: Profile) -> Any:
@@ -88,14 +97,11 @@ class Stage:
                 return self._input(field, None, table, table)
             value = table[self._index or 0]
             return np.array(value) if value.ndim else float(value)
-        if profile.name not in self._horizon.quantities:
-            raise checks.unknown(field, "random quantity", profile.name, self._horizon.quantities)
-        offset, scale = (
-            profiles.tabulate(f"{field}.{part}", getattr(profile, part), self._horizon, members)
-            for part in ("offset", "scale")
-        )
-        offset, scale = (table.T for table in np.broadcast_arrays(offset.T, scale.T))
-        return self._input(field, self._horizon.quantities.index(profile.name), offset, scale)
+        value = self._input(field, *profiles.random_tables(field, profile, self._horizon, members))
+        for side, clipped in (("lower", cp.maximum), ("upper", cp.minimum)):
+            if side in profile.parts:
+                value = clipped(value, self._at(f"{field}.{side}", profile.parts[side]))
+        return value
 
     def each(self, value: Fixed) -> Any:
         """A value that never changes, as a number or as an array with one entry per member."""
@@ -237,7 +243,7 @@ class Stage:
         if name in (*_RESERVED, *record.variables, *record.reports, *dict(record.costs)):
             raise InputError(f"{self._field}: the name {name!r} is taken; choose another")
 
-    def _input(self, field: str, quantity: int | None, offset: Floats, scale: Floats) -> Input:
+    def _input(self, field: str, quantity: Quantity, offset: Floats, scale: Floats) -> Input:
         signs = {}
         if (seen := self._values(quantity, offset, scale)) is not None:
             signs = {"nonneg": True} if seen.min() >= 0 else {"nonpos": bool(seen.max() <= 0)}
@@ -246,12 +252,12 @@ class Stage:
         self._record.inputs.append(found)
         return found
 
-    def _values(self, quantity: int | None, offset: Floats, scale: Floats) -> Floats | None:
+    def _values(self, quantity: Quantity, offset: Floats, scale: Floats) -> Floats | None:
         """What a profile can be, if CVXPY is to know its sign."""
         if self._outcomes is None or quantity is None:
             return None
-        stage = self._index
-        return offset[stage] + np.multiply.outer(self._outcomes[:, quantity], scale[stage])
+        drawn = self._outcomes[:, np.atleast_1d(quantity)]
+        return offset[self._index] + drawn * scale[self._index]
 
     def _total(self, method: str, value: Any) -> cp.Expression:
         expression = terms.expression(self._field, method, value)

@@ -106,7 +106,7 @@ class _Stage:
             offset = np.reshape(leaf.offset[stage], (1, -1))
             if leaf.quantity is None:
                 return offset
-            return offset + np.outer(self._outcomes[rows, leaf.quantity], leaf.scale[stage])
+            return offset + self._outcomes[rows][:, leaf.quantities] * np.ravel(leaf.scale[stage])
 
         return value
 

@@ -47,8 +47,8 @@ def data_value(node: cp.Expression, stage: int, outcome: Floats) -> Floats:
 
 def quantities(node: cp.Expression) -> list[int]:
     """The random quantities that an expression depends on."""
-    found = (leaf.quantity for leaf in node.parameters() if isinstance(leaf, Input))
-    return sorted({quantity for quantity in found if quantity is not None})
+    inputs = (leaf for leaf in node.parameters() if isinstance(leaf, Input))
+    return sorted({quantity for leaf in inputs for quantity in leaf.quantities})
 
 
 def degree(node: cp.Expression) -> int:

@@ -141,7 +141,8 @@ class _Reader:
             )
             if leaf.quantity is None:
                 return Terms.constant(offset)
-            key = keys(f"random/{self._names[leaf.quantity]}", np.zeros(leaf.size))
+            own = [keys(f"random/{self._names[at]}", np.zeros(1)) for at in leaf.quantities]
+            key = np.resize(np.concatenate(own), leaf.size)
             return Terms.constant(offset).plus(Terms.symbols(key, scale))
         if leaf.id not in self._variables:
             self._helpers.append(leaf)

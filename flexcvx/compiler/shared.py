@@ -5,6 +5,7 @@ from enum import Enum, auto
 import numpy as np
 
 from flexcvx.checks import Floats
+from flexcvx.declaration import Quantity
 from flexcvx.profiles import Horizon
 from flexcvx.stage import Recorder, Unit
 from flexcvx.uncertainty import Graph
@@ -33,7 +34,7 @@ class SharedStage(Recorder):
         self.stages = self._horizon.stages - 1
         return False if self.stages else super().is_last
 
-    def _values(self, quantity: int | None, offset: Floats, scale: Floats) -> Floats | None:
+    def _values(self, quantity: Quantity, offset: Floats, scale: Floats) -> Floats | None:
         if quantity is None:
             return None if self._signs is Signs.NONE else offset
         if self._signs is not Signs.ALL:
@@ -41,4 +42,4 @@ class SharedStage(Recorder):
         outcomes = [layer.values[:, quantity] for layer in self._graph.layers]
         starts, flat = np.cumsum([0, *map(len, outcomes[:-1])]), np.concatenate(outcomes)
         ends = (extreme.reduceat(flat, starts) for extreme in (np.minimum, np.maximum))
-        return np.array([offset.T + scale.T * end for end in ends])
+        return np.array([offset.T + scale.T * end.T for end in ends])

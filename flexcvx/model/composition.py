@@ -11,11 +11,11 @@ from flexcvx import checks
 from flexcvx.compiler import Part, Problem, compile_problem, declare
 from flexcvx.errors import FlexcvxWarning, InputError
 from flexcvx.model.portfolio import Portfolio
-from flexcvx.profiles import Horizon
+from flexcvx.profiles import Horizon, stage_starts, step_lengths
 from flexcvx.risk import per_stage
 from flexcvx.stage import Unit, fleet
-from flexcvx.uncertainty import Independent, Uncertainty
-from flexcvx.uncertainty.processes import Certain, graph_of
+from flexcvx.uncertainty import Uncertainty
+from flexcvx.uncertainty.processes import Certain, graph_of, needless
 from flexcvx.units import Balance, Buses, Grid, Line, Terminal
 from flexcvx.units.fields import BuiltIn, check_feasible, check_fixed
 
@@ -26,16 +26,19 @@ _RESERVED = ("balance", "lines", "terminal", "outcome")
 
 def compose(model: Portfolio) -> tuple[Horizon, tuple[Part, ...], Problem]:
     stages = checks.count("stages", model.stages, high=MAX_STAGES)
-    hours = checks.positive("step_hours", model.step_hours, high=1e6)
+    hours = step_lengths(model.step_hours, stages)
     discount = checks.positive("discount", model.discount, high=1)
     per_stage(model.risk, stages)
     uncertainty = Certain() if model.uncertainty is None else model.uncertainty
-    _expect("uncertainty", uncertainty, Uncertainty, "an Independent, a Markov or a Tree")
+    _expect(
+        "uncertainty", uncertainty, Uncertainty, "an Independent, a Markov, a Tree or a Product"
+    )
     initial = {} if model.initial is None else model.initial
     _expect("initial", initial, Mapping, "values by state name")
     graph, units = graph_of(uncertainty, stages), _all_units(model)
-    times = _times(model.start, stages, hours)
-    horizon = Horizon(stages, hours, times, graph.names, tuple(sorted(model.buses or ())))
+    times = _times(model.start, np.full(stages, hours))
+    buses = tuple(sorted(model.buses or ()))
+    horizon = Horizon(stages, hours, times, graph.names, buses, dict(uncertainty.vectors))
 
     parts = []
     for name, unit in units.items():
@@ -120,10 +123,9 @@ def _refuse_injections(parts: Iterable[Part]) -> None:
 
 def _warn_of_unused(uncertainty: Uncertainty, parts: Iterable[Part]) -> None:
     blocks = {block for part in parts for block in part.blocks if block}
-    used = {given.quantity for block in blocks for given in block.declaration.inputs}
-    unused = [name for place, name in enumerate(uncertainty.names) if place not in used]
-    # In a chain or a tree, a quantity may be there only to tell the outcomes apart.
-    if unused and (isinstance(uncertainty, Independent) or len(unused) == len(uncertainty.names)):
+    inputs = (given for block in blocks for given in block.declaration.inputs)
+    names = uncertainty.names
+    if unused := needless(uncertainty, {names[at] for given in inputs for at in given.quantities}):
         warnings.warn(
             f"uncertainty.values.{unused[0]}: no profile uses it; write Random({unused[0]!r}) "
             "where it applies, or remove it",
@@ -132,7 +134,7 @@ def _warn_of_unused(uncertainty: Uncertainty, parts: Iterable[Part]) -> None:
         )
 
 
-def _times(start: Any, stages: int, hours: float) -> pd.DatetimeIndex | None:
+def _times(start: Any, lengths: checks.Floats) -> pd.DatetimeIndex | None:
     if start is None:
         return None
     try:
@@ -142,6 +144,6 @@ def _times(start: Any, stages: int, hours: float) -> pd.DatetimeIndex | None:
         first = pd.NaT
     if first is pd.NaT or isinstance(start, int | float):
         raise InputError(f"start: cannot read {start!r:.60} as a time; write 2030-01-31 06:00")
-    if not 1700 < first.year <= first.year + stages * hours / 8760 < 2250:
+    if not 1700 < first.year <= first.year + lengths.sum() / 8760 < 2250:
         raise InputError("start: the horizon must lie between the years 1700 and 2250; move it")
-    return first + pd.to_timedelta(np.round(np.arange(stages) * hours * 3600, 3), unit="s")
+    return stage_starts(first, lengths)

@@ -4,7 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+import numpy as np
+
+from flexcvx import checks
 from flexcvx.model.copies import Named, copied
+from flexcvx.profiles import step_lengths
 from flexcvx.risk import RiskMeasure
 from flexcvx.stage import Unit
 from flexcvx.uncertainty import Uncertainty
@@ -25,7 +29,7 @@ class Portfolio:
     balance: Balance | None = None
     uncertainty: Uncertainty | None = None
     risk: Risk | None = None
-    step_hours: float = 1.0
+    step_hours: Any = 1.0  # a number, or a tuple if the steps are unequal
     start: Any = None
     buses: Mapping[str, Balance] | None = None
     lines: Mapping[str, Line] | None = None
@@ -34,6 +38,9 @@ class Portfolio:
     initial: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
+        if np.iterable(self.step_hours):
+            stages = checks.count("stages", self.stages)
+            object.__setattr__(self, "step_hours", step_lengths(self.step_hours, stages))
         for name in _COPIED:
             given = vars(self)[name]
             is_named = isinstance(given, Mapping) and not callable(given)

@@ -32,7 +32,13 @@ class Layout:
             labels[f"{slot.name}.marginal_value"] = slot.labels
         if any(program.couplings.size for program in problem.programs):
             labels["price"] = pd.Index(horizon.buses, name="bus") if horizon.buses else None
-        labels |= {f"outcome.{name}": None for name in problem.graph.names}
+        vectors = {name: horizon.places(name).tolist() for name in horizon.vectors}
+        entries = set().union(*vectors.values())
+        scalars = {name: [at] for at, name in enumerate(horizon.quantities) if at not in entries}
+        self._outcomes = {f"outcome.{name}": at for name, at in (scalars | vectors).items()}
+        labels |= dict.fromkeys(self._outcomes)
+        for name, members in horizon.vectors.items():
+            labels[f"outcome.{name}"] = members.rename(f"outcome_{name}_member")
         labels["cost"] = labels["cost_to_go"] = None
         if keep is not None:
             chosen = {"cost"}
@@ -59,7 +65,7 @@ class Layout:
                 found[name] = decisions.columns[:, columns]
         worth = -decisions.slopes
         found |= {f"{slot.name}.marginal_value": worth[:, slot.entries] for slot in readout.slots}
-        found |= {f"outcome.{name}": outcomes[:, [i]] for i, name in enumerate(problem.graph.names)}
+        found |= {name: outcomes[:, columns] for name, columns in self._outcomes.items()}
         return {
             name: (found[name][:, 0] if labels is None else found[name]) + 0.0  # never -0.0
             for name, labels in self.labels.items()

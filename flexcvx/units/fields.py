@@ -100,6 +100,13 @@ def check_fixed(unit: BuiltIn, field: str, horizon: Horizon) -> None:
         if not rule.varies_in_time and np.ndim(value) == 1 and not isinstance(value, xr.DataArray)
     ]
     implied = _implied(unit) if unit.members is None else {}
+    for name, value, _ in ruled(unit) if unit.members is None and not implied else ():
+        if isinstance(value, Random) and value.name in horizon.vectors:
+            entry = f"{value.name}[{horizon.vectors[value.name][0]}]"
+            raise InputError(
+                f"{field}.{name}: the random quantity {value.name!r} has a value for each member; "
+                f"give the unit members, or name one entry, such as {entry!r}"
+            )
     if implied and set(implied) <= set(lists) and len(implied[lists[0]]) == horizon.stages > 1:
         raise InputError(
             f"{field}.{lists[0]}: cannot vary by stage; give one number, or write "

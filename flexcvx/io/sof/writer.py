@@ -17,6 +17,7 @@ from flexcvx.files import PathLike
 from flexcvx.io.sof.export import StageExport
 from flexcvx.io.sof.naming import state_names
 from flexcvx.model import Model, compiled
+from flexcvx.profiles.horizon import describe_steps
 from flexcvx.uncertainty import Layer
 
 
@@ -75,9 +76,10 @@ def _document(model: Model) -> dict[str, Any]:
             pairs = zip(edges.indices[span], edges.data[span].tolist(), strict=True)
             node["successors"] = {names[to]: min(chance, 1.0) for to, chance in pairs}
         before = here
+    steps = describe_steps(model.step_hours)
     return {
         "version": {"major": 1, "minor": 0},
-        "description": f"A flexcvx model with {model.stages} stages of {model.step_hours:g} h.",
+        "description": f"A flexcvx model with {model.stages} stages of {steps}.",
         "root": root,
         "nodes": nodes,
         "subproblems": subproblems,

@@ -66,7 +66,8 @@ class Declaration:
     costs: list[tuple[str | None, cp.Expression]] = field(default_factory=list)
     injections: list[tuple[int, cp.Expression]] = field(default_factory=list)  # by bus
     reports: dict[str, tuple[cp.Expression, pd.Index | None]] = field(default_factory=dict)
-    opposed: list[tuple[str, str]] = field(default_factory=list)
+    opposed: list[tuple[str, str, str | None]] = field(default_factory=list)  # and the reason
+    may_be_spilled: str | None = None  # a control that is there for the taking, like the wind
     inputs: list[Input] = field(default_factory=list)
     members: pd.Index | None = None
     needs_numbers: bool = False

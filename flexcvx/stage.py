@@ -66,11 +66,12 @@ class Stage:
         self._field, self._unit, self._horizon = field, unit, horizon
         self._index, self._outcomes = index, outcomes
         self._record = Declaration(members=fleet(unit, field))
+        self._hours = float(horizon.lengths[index or 0])
 
     @property
     def hours(self) -> float:
         """The stage's length."""
-        return self._horizon.hours
+        return self._hours
 
     @property
     def index(self) -> int:
@@ -194,12 +195,17 @@ class Stage:
             raise InputError(f"{self._field}.{name}: report a scalar, or a vector of its size")
         self._record.reports[name] = (value, labels)
 
-    def warn_if_both(self, first: cp.Variable, second: cp.Variable) -> None:
-        """Warn when a result has both controls above zero, which a convex model cannot forbid."""
+    def warn_if_both(
+        self, first: cp.Variable, second: cp.Variable, *, reason: str | None = None
+    ) -> None:
+        """Warn when a result has both controls above zero, which a convex model cannot forbid.
+
+        A `reason` replaces the warning's usual cause and remedy.
+        """
         names = {id(known.variable): name for name, known in self._record.variables.items()}
         if id(first) not in names or id(second) not in names or first.shape != second.shape:
             raise InputError(f"{self._field}: warn_if_both() takes two controls of one size")
-        self._record.opposed.append((names[id(first)], names[id(second)]))
+        self._record.opposed.append((names[id(first)], names[id(second)], reason))
 
     def _declare(
         self,

@@ -55,9 +55,9 @@ def compile_problem(
         ]
         costs = tuple(f"{part.name}.cost" for part in present)
         opposed = tuple(
-            (part.prefix + one, part.prefix + other)
+            (part.prefix + one, part.prefix + other, reason)
             for part, block in blocks
-            for one, other in block.declaration.opposed
+            for one, other, reason in block.declaration.opposed
         )
         entering = carried[prelude.place(first)]
         slots = tuple(_slot(item, columns, labels) for item in entering)

@@ -14,6 +14,7 @@ from flexcvx.compiler.expressions import nodes, quantities
 from flexcvx.compiler.forms import make_plain
 from flexcvx.compiler.identity import TOLERANCE, digest
 from flexcvx.compiler.internals import Power
+from flexcvx.compiler.series import grouped
 from flexcvx.compiler.shared import SharedStage, Signs
 from flexcvx.compiler.watch import Watch, is_own
 from flexcvx.declaration import Declaration, NeedsNumbers
@@ -33,7 +34,7 @@ def declare(
     prefix: str,
     last_only: bool = False,
 ) -> Part:
-    """Compile a unit once for all stages if it allows that, and otherwise stage by stage."""
+    """Compile a unit once for each length of step if it allows that, or else stage by stage."""
     check_cvxpy()
     trusted = is_own(unit)
 
@@ -74,33 +75,35 @@ def declare(
                 f"({type(error).__name__}: {error}); write that term with simpler functions"
             ) from error
 
-    def shared_blocks() -> list[Block]:
-        """One block, repeated for as many of the first stages as it holds in."""
+    def shared_blocks(stages: Ints) -> dict[int, Block]:
+        """One block, for each of `stages` that it holds in."""
         for signs in Signs:
-            stage = SharedStage(field, unit, horizon, graph, signs)
+            stage = SharedStage(field, unit, horizon, graph, signs, stages)
             try:
                 shared, own = built(stage, None), partial(declared, signed=signs is Signs.ALL)
                 if trusted or _holds_in_each_stage(shared, own, graph, stage.stages):
-                    return [compile_block(field, shared)] * stage.stages
+                    return dict.fromkeys(stage.stages.tolist(), compile_block(field, shared))
             except NotConvexError:
                 continue
             except Exception:
                 pass  # it either needs plain numbers, or goes wrong again with them
             break
-        return []
+        return {}
 
     blocks: list[Block | None]
     if last_only:
         blocks = [*[None] * (horizon.stages - 1), block_at(horizon.stages - 1)]
     else:
-        blocks = [*shared_blocks()]
-        blocks += map(block_at, range(len(blocks), horizon.stages))
+        known: dict[int, Block] = {}
+        for stages in grouped(horizon.lengths.tolist()):
+            known |= shared_blocks(np.array(stages))
+        blocks = [known.get(index) or block_at(index) for index in range(horizon.stages)]
         _check_alike(field, [block.declaration for block in blocks if block])
     return Part(name, field, prefix, tuple(blocks))
 
 
 def _holds_in_each_stage(
-    shared: Declaration, declared: Callable[[int], Declaration], graph: Graph, count: int
+    shared: Declaration, declared: Callable[[int], Declaration], graph: Graph, among: Ints
 ) -> bool:
     """Whether plain numbers give the same unit as the parameters that stood for them.
 
@@ -110,8 +113,8 @@ def _holds_in_each_stage(
     certain = [given for given in shared.inputs if given.quantity is None]
     if not certain:
         return True
-    table = np.column_stack([given.offset for given in certain])[:count]
-    stages = np.unique(table, axis=0, return_index=True)[1]
+    table = np.column_stack([given.offset for given in certain])
+    stages = among[np.unique(table[among], axis=0, return_index=True)[1]]
     if _has_negative_odd_power(shared, stages):
         return False
     if not shared.tells_types:

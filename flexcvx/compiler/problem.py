@@ -42,7 +42,7 @@ class Readout:
     expressions: Mapping[str, slice]  # among `rows`
     variables: Mapping[str, Ints]  # among the columns
     costs: tuple[str, ...]  # the expressions that add up to the stage's cost
-    opposed: tuple[tuple[str, str], ...]  # variables that should not both be positive
+    opposed: tuple[tuple[str, str, str | None], ...]  # should not both be positive, and why
     slots: tuple[Slot, ...]
     units: tuple[Placed, ...]
     keys: StageKeys

@@ -4,7 +4,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from flexcvx.checks import Floats
+from flexcvx.checks import Floats, Ints
 from flexcvx.declaration import Quantity
 from flexcvx.profiles import Horizon
 from flexcvx.stage import Recorder, Unit
@@ -20,19 +20,19 @@ class Signs(Enum):
 
 
 class SharedStage(Recorder):
-    """Stands for every stage or, once a unit has asked whether it is the last, for the others."""
+    """Stands for `stages`, which have one length. Asking for `is_last` takes the last one out."""
 
     def __init__(
-        self, field: str, unit: Unit, horizon: Horizon, graph: Graph, signs: Signs
+        self, field: str, unit: Unit, horizon: Horizon, graph: Graph, signs: Signs, stages: Ints
     ) -> None:
         super().__init__(field, unit, horizon, None)
         self._graph, self._signs = graph, signs
-        self.stages = horizon.stages
+        self.stages, self._hours = stages, float(horizon.lengths[stages[0]])
 
     @property
     def is_last(self) -> bool:
-        self.stages = self._horizon.stages - 1
-        return False if self.stages else super().is_last
+        self.stages = self.stages[self.stages < self._horizon.stages - 1]
+        return False if self.stages.size else super().is_last
 
     def _values(self, quantity: Quantity, offset: Floats, scale: Floats) -> Floats | None:
         if quantity is None:

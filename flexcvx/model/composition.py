@@ -17,7 +17,7 @@ from flexcvx.stage import Unit, fleet
 from flexcvx.uncertainty import Uncertainty
 from flexcvx.uncertainty.processes import Certain, graph_of, needless
 from flexcvx.units import Balance, Buses, Grid, Line, Terminal
-from flexcvx.units.fields import BuiltIn, check_feasible, check_fixed
+from flexcvx.units.fields import BuiltIn, check_feasible, check_fixed, check_outcomes
 
 MAX_STAGES = 10_000
 MAX_MEMBER_STAGES = 10_000_000
@@ -46,6 +46,7 @@ def compose(model: Portfolio) -> tuple[Horizon, tuple[Part, ...], Problem]:
         _check_size(field, unit, stages)
         if isinstance(unit, BuiltIn):
             check_fixed(unit, field, horizon)
+            check_outcomes(unit, field, horizon, graph)
         if not any(str(state).startswith(f"{name}.") for state in initial):
             check_feasible(unit, field, horizon)
         parts.append(declare(name, field, unit, horizon, graph, prefix=prefix))

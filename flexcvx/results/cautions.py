@@ -7,6 +7,9 @@ from flexcvx.checks import Floats
 from flexcvx.compiler import Problem
 
 _NOTICEABLE = 1e-4  # of a variable's likely size
+_WHY_BOTH = (
+    "doing both at once pays, or costs nothing; raise their costs, or lower the cost of spilling"
+)
 
 
 def cautions(problem: Problem, place: int, columns: Floats, outcomes: Floats) -> dict[str, str]:
@@ -14,12 +17,15 @@ def cautions(problem: Problem, place: int, columns: Floats, outcomes: Floats) ->
     program, readout, notes = problem.programs[place], problem.readouts[place], {}
     small = _NOTICEABLE * np.exp2(problem.sizes.likely[readout.keys.columns])
     when = problem.prelude.describe(place)
-    for first, second in readout.opposed:
+    for first, second, reason in readout.opposed:
         one, other = (readout.variables[name] for name in (first, second))
-        if np.any((columns[:, one] > small[one]) & (columns[:, other] > small[other])):
+        both = ((columns[:, one] > small[one]) & (columns[:, other] > small[other])).any(axis=0)
+        if both.any():
+            labels = problem.labels[first]
+            whose = "" if labels is None else f" for {labels[both].tolist()[0]!r}"
             notes[f"{first} {second}"] = (
-                f"{first} and {second} are both above zero, first {when}: doing both at once "
-                "pays, or costs nothing; raise their costs, or lower the cost of spilling"
+                f"{first} and {second} are both above zero, first {when}{whose}: "
+                f"{reason or _WHY_BOTH}"
             )
     if "shed" not in readout.variables:
         return notes
@@ -29,16 +35,22 @@ def cautions(problem: Problem, place: int, columns: Floats, outcomes: Floats) ->
     demand, wind = (reported[:, readout.expressions[name]] for name in ("demand", "wind"))
     # What units inject whatever is decided counts as generation, or as demand, too.
     fixed = program.rows.constant.take(program.couplings)(features) + demand - wind
+    renewable = np.zeros((len(columns), len(spill)))
+    for _, block, own in readout.units:
+        if name := block.declaration.may_be_spilled:
+            power = own[block.columns[block.declaration.variables[name].variable.id]]
+            renewable[:, next(iter(block.injections))] += columns[:, power].sum(axis=1)
     given = np.array([wind, -demand, fixed])
-    if np.any(columns[:, spill] > np.maximum(given, 0).sum(axis=0) + small[spill]):
+    if np.any(columns[:, spill] > np.maximum(given, 0).sum(axis=0) + renewable + small[spill]):
         notes["spill"] = (
-            f"spill exceeds the wind and fixed generation that are there, first {when}: units "
-            "supply power only for it to be spilled; raise spill_cost above what that earns"
+            f"spill exceeds the wind and the renewable and fixed generation, first {when}: units "
+            "supply power only for it to be spilled; raise spill_cost above what that earns, or "
+            "set spill_limit"
         )
     if np.any(columns[:, shed] > np.maximum(-given, 0).sum(axis=0) + small[shed]):
         notes["shed"] = (
             f"shed exceeds the demand, first {when}: units draw power that nothing supplies; "
-            "raise shed_cost above what that earns, or add supply"
+            "raise shed_cost above what that earns, add supply, or set shed_limit"
         )
     return notes
 

@@ -26,7 +26,7 @@ class Layout:
     def __init__(
         self, problem: Problem, horizon: Horizon, keep: str | Iterable[str] | None = None
     ) -> None:
-        self._problem, self._horizon = problem, horizon
+        self._problem, self._horizon, self._lengths = problem, horizon, horizon.lengths
         labels = dict(problem.labels)
         for slot in problem.readouts[0].slots:
             labels[f"{slot.name}.marginal_value"] = slot.labels
@@ -59,7 +59,7 @@ class Layout:
         found = {name: rows[:, span] for name, span in readout.expressions.items()}
         found["cost"] = sum((found[name] for name in readout.costs), np.zeros((len(rows), 1)))
         found["cost_to_go"] = decisions.value[:, None]
-        found["price"] = decisions.duals / self._horizon.hours
+        found["price"] = decisions.duals / self._lengths[problem.prelude.stage(place)]
         for name, columns in readout.variables.items():
             if name in self.labels:
                 found[name] = decisions.columns[:, columns]
@@ -102,7 +102,7 @@ class Layout:
         variables |= {"total_cost": ("path", total), "probability": ("path", probability)}
         attrs = {
             "flexcvx_format": RESULTS_FORMAT,
-            "step_hours": horizon.hours,
+            "step_hours": np.array(horizon.hours).tolist(),
             "discount": discount,
             **attrs,
         }

@@ -2,10 +2,12 @@
 
 from flexcvx.stage import Unit
 from flexcvx.units.balance import Balance, Buses
+from flexcvx.units.connection import Connection
 from flexcvx.units.conventional import Conventional
 from flexcvx.units.day_ahead import DayAhead
 from flexcvx.units.deferrable import DeferrableLoad
 from flexcvx.units.grid import Grid, Line
+from flexcvx.units.renewable import Renewable
 from flexcvx.units.reserve import Reserve
 from flexcvx.units.storage import Storage
 from flexcvx.units.terminal import Terminal, TerminalValue
@@ -17,6 +19,8 @@ KINDS: dict[str, type[Unit]] = {
     "deferrable": DeferrableLoad,
     "thermostatic": ThermostaticLoad,
     "storage": Storage,
+    "renewable": Renewable,
+    "connection": Connection,
     "day-ahead": DayAhead,
     "reserve": Reserve,
 }
@@ -25,12 +29,14 @@ __all__ = [
     "KINDS",
     "Balance",
     "Buses",
+    "Connection",
     "Conventional",
     "DayAhead",
     "DeferrableLoad",
     "Discomfort",
     "Grid",
     "Line",
+    "Renewable",
     "Reserve",
     "Storage",
     "Terminal",

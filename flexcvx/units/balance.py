@@ -5,21 +5,38 @@ from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 import pandas as pd
 
-from flexcvx.profiles import Profile
+from flexcvx.errors import InputError
+from flexcvx.profiles import Profile, Random, raw
 from flexcvx.stage import Recorder, Stage, Unit
-from flexcvx.units.fields import Checked, profile
+from flexcvx.units.fields import Checked, is_set, limit, profile
 
 
 @dataclass(frozen=True, kw_only=True)
 class Balance(Checked):
-    """The units' net injection + shed - spill = `demand` - `wind`, at one bus."""
+    """The units' net injection + shed - spill = `demand` - `wind`, at one bus.
 
-    shed_cost: Profile = profile()
-    spill_cost: Profile = profile()
+    A `shed_limit` or a `spill_limit` of 0 forbids that, and its cost may then be left out.
+    """
+
+    shed_cost: Profile | None = profile(None)
+    spill_cost: Profile | None = profile(None)
     demand: Profile = profile(0.0)
     wind: Profile = profile(0.0)
+    shed_limit: Profile = limit(np.inf)
+    spill_limit: Profile = limit(np.inf)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("shed", "spill"):
+            most = getattr(self, f"{name}_limit")
+            allowed = isinstance(most, Random) or np.any(np.asarray(raw(most)))
+            if allowed and getattr(self, f"{name}_cost") is None:
+                raise InputError(
+                    f"Balance.{name}_cost: is missing; give it, or set {name}_limit to 0"
+                )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,9 +51,10 @@ class Buses(Unit):
         fields = ["balance" if bus is None else f"buses.{bus}" for bus in self.balances]
         values = {}
         for name in ("shed_cost", "spill_cost", "demand", "wind"):
+            given = (getattr(balance, name) for balance in self.balances.values())
             parts = [
-                stage.scalar_at(f"{field}.{name}", getattr(balance, name))
-                for field, balance in zip(fields, self.balances.values(), strict=True)
+                0.0 if value is None else stage.scalar_at(f"{field}.{name}", value)
+                for field, value in zip(fields, given, strict=True)
             ]
             values[name] = parts[0] if size is None else cp.hstack(parts)
         shed = stage.control("shed", lower=0, size=size)
@@ -46,5 +64,10 @@ class Buses(Unit):
         stage.report("demand", values["demand"], size=size)
         stage.report("wind", values["wind"], size=size)
         net = shed - spill - (values["demand"] - values["wind"])
-        for place, bus in enumerate(self.balances):
+        for place, (bus, balance) in enumerate(self.balances.items()):
             stage.inject(net if size is None else net[place], bus=bus)
+            for name, power in (("shed_limit", shed), ("spill_limit", spill)):
+                if is_set(balance, name):
+                    most = stage.scalar_at(f"{fields[place]}.{name}", getattr(balance, name))
+                    own, where = (power, "") if size is None else (power[place], f" at {bus}")
+                    stage.require(own <= most, name=name + where)

@@ -56,7 +56,7 @@ def _check_feasible(unit: DeferrableLoad, field: str, horizon: Horizon) -> None:
         for name in ("power_limit", "ramp_up", "curtail_limit")
     )
     power, gains = table(unit, field, "initial_power", horizon, 0)[0], []
-    for stage in range(horizon.stages):
-        power = np.minimum(power + horizon.hours * ramp[stage], ceiling[stage])
-        gains.append(horizon.hours * (power + curtail[stage]))
+    for stage, hours in enumerate(horizon.lengths):
+        power = np.minimum(power + hours * ramp[stage], ceiling[stage])
+        gains.append(hours * (power + curtail[stage]))
     check_window(unit, field, horizon, np.array(gains), "power_limit, ramp_up or curtail_limit")

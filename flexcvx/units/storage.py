@@ -7,15 +7,29 @@ import numpy as np
 
 from flexcvx.profiles import Fixed, Horizon, Profile
 from flexcvx.stage import Stage
-from flexcvx.units.fields import BuiltIn, check_feasible, check_window, fixed, limit, profile, table
+from flexcvx.units.fields import (
+    BuiltIn,
+    check_feasible,
+    check_paired,
+    check_window,
+    fixed,
+    is_set,
+    limit,
+    profile,
+    table,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Storage(BuiltIn):
     """Charges and discharges with losses, and injects discharge - charge.
 
-    energy = previous + h (`charge_efficiency` charge - discharge / `discharge_efficiency`),
-    between `required` and `capacity`.
+    energy = (1 - `self_discharge`)^h previous
+             + h (`charge_efficiency` charge - discharge / `discharge_efficiency` - `drain`),
+    between `required` and `capacity`. The drain, such as driving, is outside the balance.
+
+    Energy below `soft_minimum` costs `shortfall_cost` per unit and hour. Over the horizon, the
+    energy charged plus that discharged is at most `throughput_budget`.
     """
 
     capacity: Profile = limit()
@@ -26,6 +40,15 @@ class Storage(BuiltIn):
     charge_efficiency: Fixed = fixed(1.0, low=0, high=1, nonzero=True)
     discharge_efficiency: Fixed = fixed(1.0, low=0, high=1, nonzero=True)
     initial_energy: Fixed = fixed(0.0, low=0)
+    self_discharge: Fixed = fixed(0.0, low=0, high=1)
+    drain: Profile = profile(0.0, low=0)
+    soft_minimum: Profile | None = profile(None, low=0)
+    shortfall_cost: Profile | None = profile(None, low=0, in_every_outcome=True)
+    throughput_budget: Fixed = fixed(np.inf, low=0, infinite=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_paired(self, "soft_minimum", "shortfall_cost")
 
     def build(self, stage: Stage) -> None:
         at = stage.at
@@ -36,19 +59,34 @@ class Storage(BuiltIn):
         )
         stored = cp.multiply(stage.each(self.charge_efficiency), charge)
         drawn = cp.multiply(1 / stage.each(self.discharge_efficiency), discharge)
-        stage.require(
-            energy.end == energy.start + stage.hours * (stored - drawn), name="energy balance"
-        )
+        kept: cp.Expression = energy.start
+        if is_set(self, "self_discharge"):
+            kept = cp.multiply((1 - stage.each(self.self_discharge)) ** stage.hours, kept)
+        if is_set(self, "drain"):
+            drawn += at(self.drain)
+        stage.require(energy.end == kept + stage.hours * (stored - drawn), name="energy balance")
         stage.require(energy.end >= at(self.required), name="required")
         stage.cost(cp.multiply(at(self.throughput_cost), charge + discharge))
         stage.inject(discharge - charge)
         stage.warn_if_both(charge, discharge)
+        if self.soft_minimum is not None and self.shortfall_cost is not None:
+            short = cp.pos(at(self.soft_minimum) - energy.end)
+            stage.cost(cp.multiply(at(self.shortfall_cost), short), name="shortfall_cost")
+        if is_set(self, "throughput_budget"):
+            used = stage.state("throughput", initial=0, lower=0)
+            stage.require(
+                used.end == used.start + stage.hours * (charge + discharge), name="throughput"
+            )
+            stage.require(used.end <= stage.each(self.throughput_budget), name="throughput_budget")
 
 
 @check_feasible.register
 def _check_feasible(unit: Storage, field: str, horizon: Horizon) -> None:
     if type(unit).build is not Storage.build:
         return  # a subclass may have other ways to gain energy
+    hours = horizon.lengths[:, None]
     gains = table(unit, field, "charge_limit", horizon, np.inf)
-    gains = horizon.hours * gains * table(unit, field, "charge_efficiency", horizon, 1)
-    check_window(unit, field, horizon, gains, "charge_limit")
+    gains = gains * table(unit, field, "charge_efficiency", horizon, 1)
+    gains = hours * (gains - table(unit, field, "drain", horizon, -np.inf))
+    kept = (1 - table(unit, field, "self_discharge", horizon, 0)) ** hours
+    check_window(unit, field, horizon, gains, "charge_limit", kept)

@@ -1,0 +1,61 @@
+"""A site's connection to the public grid, with its tariff."""
+
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+
+from flexcvx import notices
+from flexcvx.profiles import Fixed, Horizon, Profile
+from flexcvx.stage import Stage
+from flexcvx.units.fields import BuiltIn, check_feasible, fixed, is_set, limit, profile, table
+
+_BOTH_WAYS = (
+    "one meter cannot buy and sell at once, so what that earns is not real; keep export_price "
+    "below import_price, or set a limit to 0 in such stages"
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Connection(BuiltIn):
+    """Buys at `import_price` and sells at `export_price`. It injects bought - sold.
+
+    `peak_price` is paid once, not per hour, on the amount by which the highest power bought
+    exceeds `initial_peak`. Each stage pays for its own rise in the state `peak`.
+    """
+
+    import_price: Profile = profile()
+    export_price: Profile = profile(0.0)
+    import_limit: Profile = limit(np.inf)
+    export_limit: Profile = limit(0.0)
+    peak_price: Fixed = fixed(0.0, low=0)
+    initial_peak: Fixed = fixed(0.0, low=0)
+
+    def build(self, stage: Stage) -> None:
+        at = stage.at
+        bought = stage.control("bought", lower=0, upper=at(self.import_limit))
+        sold = stage.control("sold", lower=0, upper=at(self.export_limit))
+        stage.cost(cp.multiply(at(self.import_price), bought))
+        stage.cost(-cp.multiply(at(self.export_price), sold))
+        stage.inject(bought - sold)
+        stage.warn_if_both(bought, sold, reason=_BOTH_WAYS)
+        if is_set(self, "peak_price"):
+            peak = stage.state("peak", initial=stage.each(self.initial_peak), lower=0)
+            stage.require(peak.end >= peak.start, peak.end >= bought, name="peak")
+            rise = cp.multiply(stage.each(self.peak_price), peak.end - peak.start)
+            stage.cost(rise / stage.hours, name="peak_charge")
+
+
+@check_feasible.register
+def _warn_of_crossed_prices(unit: Connection, field: str, horizon: Horizon) -> None:
+    """Random prices are left to the warning in the results."""
+    buying, selling, *limits = (
+        table(unit, field, name, horizon, np.nan)
+        for name in ("import_price", "export_price", "import_limit", "export_limit")
+    )
+    crossed = (selling > buying) & (limits[0] != 0) & (limits[1] != 0)
+    for stage, member in np.argwhere(crossed)[:1]:
+        notices.warn(
+            f"{field}.export_price: {selling[stage, member]:g} is above the import_price of "
+            f"{buying[stage, member]:g} in stage {stage}: {_BOTH_WAYS}"
+        )

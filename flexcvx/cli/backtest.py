@@ -19,10 +19,8 @@ from flexcvx.errors import InputError
 if TYPE_CHECKING:
     import xarray as xr
 
-    from flexcvx.io.case.history import History
+    from flexcvx.io.case.holdout import Holdout
     from flexcvx.parallel import Workers
-
-_HELD_OUT = 1 / 3
 
 
 class _Radii(click.ParamType):
@@ -87,8 +85,9 @@ def backtest(path: Path, out: Path | None, as_json: bool, **flags: Any) -> None:
     horizon and perfect foresight. Without --risk, the measures are the expectation and the case's
     own. The limits on training apply to each policy.
     """
-    from flexcvx.io.case.history import Refit
+    from flexcvx.io.case.holdout import hold_out
     from flexcvx.io.case.reader import open_case
+    from flexcvx.io.case.refit import Refit
 
     require_toml(path)
     options.require("history", by=["column"])
@@ -104,17 +103,15 @@ def backtest(path: Path, out: Path | None, as_json: bool, **flags: Any) -> None:
             raise InputError(
                 f"{path}: uncertainty: is missing, so there is nothing to test; add it"
             )
-        past, unseen = _split(history.days(), flags["test_days"])
+        past, unseen, fit = held = hold_out(history, flags["test_days"])
         # The case's own fit has seen the held-out days.
-        subject = Subject(
-            path, dataclasses.replace(model, uncertainty=history.fit(past)), 1, opened
-        )
+        subject = Subject(path, dataclasses.replace(model, uncertainty=fit(past)), 1, opened)
         with (
             options.crew(flags["workers"], flags["scheduler"]) as workers,
             options.as_flags("keep", "folds", "workers"),
         ):
             subject.check_keep(flags["keep"])
-            choice = _choose(subject, history, past, display, workers, flags)
+            choice = _choose(subject, held, display, workers, flags)
             scores = _score(subject, choice, unseen, display, workers, flags)
         seconds = subject.seconds
         if out:
@@ -133,21 +130,9 @@ def backtest(path: Path, out: Path | None, as_json: bool, **flags: Any) -> None:
     say_scores(scores)
 
 
-def _split(days: xr.Dataset, held_out: int | None) -> tuple[xr.Dataset, xr.Dataset]:
-    count = days.sizes["path"]
-    held_out = held_out or max(1, round(count * _HELD_OUT))
-    if held_out >= count:
-        raise InputError(
-            f"--test-days: the history has {count} whole day(s), so holding out {held_out} leaves "
-            "none to train on; give more history, or hold out fewer"
-        )
-    return days.isel(path=slice(-held_out)), days.isel(path=slice(-held_out, None))
-
-
 def _choose(
     subject: Subject,
-    history: History,
-    past: xr.Dataset,
+    held: Holdout,
     display: Display,
     workers: Workers,
     flags: dict[str, Any],
@@ -165,10 +150,10 @@ def _choose(
     with reworded(rules):
         return fx.choose_radius(
             subject.model,
-            past,
+            held.past,
             kind,
             radii,
-            fit=history.fit,
+            fit=held.fit,
             train=options.training(flags),
             workers=workers,
             **{name: flags[name] for name in ("folds", "criterion", "tail", "seed")},

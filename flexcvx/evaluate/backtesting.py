@@ -11,7 +11,7 @@ from flexcvx import checks
 from flexcvx.checks import Floats
 from flexcvx.errors import FlexcvxWarning, InputError, SolveError
 from flexcvx.evaluate.baselines import BASELINES, FORESIGHT, run_baselines
-from flexcvx.evaluate.options import held_out, position
+from flexcvx.evaluate.options import held_out, position, stored_hours
 from flexcvx.evaluate.scores import Bootstrap, recorded, scorecard, totals
 from flexcvx.evaluate.trials import training_variables
 from flexcvx.model import Model, Policy, compiled
@@ -74,7 +74,7 @@ def backtest(
     if notes:
         result.attrs["warnings"] = "\n".join(notes)
     return result.assign_attrs(
-        method="backtest", step_hours=float(model.step_hours), discount=float(model.discount)
+        method="backtest", step_hours=stored_hours(model), discount=float(model.discount)
     )
 
 
@@ -105,7 +105,7 @@ def _first_model(policies: Mapping[str, Policy]) -> Model:
 def _frame(model: Model) -> dict[str, Any]:
     return {
         "stages": model.stages,
-        "step_hours": model.step_hours,
+        "step_hours": stored_hours(model),
         "discount": model.discount,
         "the random quantities": list(compiled(model).problem.graph.names),
     }

@@ -8,7 +8,7 @@ import xarray as xr
 
 from flexcvx import checks
 from flexcvx.errors import InputError
-from flexcvx.evaluate.options import checked_model, position, training_options
+from flexcvx.evaluate.options import checked_model, position, stored_hours, training_options
 from flexcvx.evaluate.scores import Bootstrap, scorecard
 from flexcvx.evaluate.trials import Trial, run_trials, training_variables
 from flexcvx.model import Model, compiled
@@ -46,7 +46,7 @@ def compare(
     result = result.assign(training_variables(done))
     if notes := [note for outcome in done for note in outcome.notes]:
         result.attrs["warnings"] = "\n".join(notes)
-    return result.assign_attrs(method="compare", step_hours=float(model.step_hours))
+    return result.assign_attrs(method="compare", step_hours=stored_hours(model))
 
 
 def _named(model: Model, risks: Any) -> dict[str, Sequence[RiskMeasure]]:

@@ -9,10 +9,14 @@ import xarray as xr
 from flexcvx import checks
 from flexcvx.checks import Floats
 from flexcvx.errors import InputError
-from flexcvx.fit.days import horizon_days, quantities, whole_days
+from flexcvx.fit.days import quantities, whole_days
 from flexcvx.fit.steps import HOUR, time_step
+from flexcvx.fit.stretches import horizon_days
+from flexcvx.fit.vectors import stacked, unstacked
 from flexcvx.model import Model, compiled
 from flexcvx.model.observations import observed_paths
+from flexcvx.profiles import Hours
+from flexcvx.profiles.horizon import describe_steps, same_steps
 
 _TRAINING = ("method", "gap", "time_limit", "iterations", "seed", "upper_bound")
 
@@ -40,27 +44,46 @@ def position(reference: str | None, names: Sequence[str]) -> int:
     return 0 if reference is None else names.index(reference)
 
 
-def check_step(field: str, days: Any, model: Model) -> None:
+def check_step(field: str, days: Any, wanted: Hours) -> None:
     """Refuse days whose steps are not the model's."""
     for part in (days, *(days.data_vars.values() if isinstance(days, xr.Dataset) else ())):
-        hours = getattr(part, "attrs", {}).get("step_hours", model.step_hours)
-        if abs(hours - model.step_hours) > 1e-6 * hours:
+        hours = getattr(part, "attrs", {}).get("step_hours", wanted)
+        if not same_steps(hours, wanted, 1e-6):
             raise InputError(
-                f"{field}: has steps of {hours:g} h, but the model's step_hours is "
-                f"{model.step_hours:g}; resample it first"
+                f"{field}: has steps of {describe_steps(hours)}, but the model's step_hours is "
+                f"{describe_steps(wanted)}; resample it first, or give whole_days that step_hours"
             )
+
+
+def hours_of(model: Model) -> Hours:
+    return compiled(model).horizon.hours
+
+
+def stored_hours(model: Model) -> float | list[float]:
+    """`step_hours` as results hold it."""
+    return list(hours) if isinstance(hours := hours_of(model), tuple) else hours
+
+
+def observed_names(model: Model, given: Any) -> list[str]:
+    """The model's quantities as `given` has them: a vector whole, or else entry by entry."""
+    horizon = compiled(model).horizon
+    whole = {name: horizon.places(name) for name in horizon.vectors if name in given}
+    covered = {at for places in whole.values() for at in places}
+    return [*whole, *(name for at, name in enumerate(horizon.quantities) if at not in covered)]
 
 
 def cut_days(history: Any, model: Model) -> xr.Dataset:
     """Days that begin when the model does."""
     start = None if model.times is None else model.times[0]
-    if start is None and model.stages * model.step_hours <= 24:
+    hours = hours_of(model)
+    if start is None and not isinstance(hours, tuple) and model.stages * hours <= 24:
         return whole_days(history, stages=model.stages)
-    frame, hours = quantities(history), model.step_hours
-    if isinstance(frame.index, pd.DatetimeIndex):
+    history, vectors = unstacked(history)
+    frame = quantities(history)
+    if isinstance(frame.index, pd.DatetimeIndex) and not isinstance(hours, tuple):
         hours = time_step("history", frame.index) / HOUR
         frame = frame[~frame.index.duplicated(keep=False)]  # a doubled hour with no time zone
-    return horizon_days(frame, model.stages, hours, start)
+    return stacked(horizon_days(frame, model.stages, hours, start), vectors)
 
 
 def held_out(paths: Any, model: Model) -> tuple[Floats, dict[str, Any]]:
@@ -76,8 +99,9 @@ def held_out(paths: Any, model: Model) -> tuple[Floats, dict[str, Any]]:
     if isinstance(getattr(paths, "index", None), pd.DatetimeIndex) and len(paths) > model.stages:
         if isinstance(paths, pd.Series):
             paths = paths.to_frame(paths.name or names[0])
-        paths = cut_days(paths[list(names)] if set(names) <= set(paths) else paths, model)
+        wanted = observed_names(model, paths)
+        paths = cut_days(paths[wanted] if all(n in paths for n in wanted) else paths, model)
     elif isinstance(paths, xr.DataArray) and paths.name and "path" in paths.dims:
         paths = paths.to_dataset()  # which keeps its days
-    check_step("paths", paths, model)
+    check_step("paths", paths, hours_of(model))
     return observed_paths(paths, compiled(model).horizon)

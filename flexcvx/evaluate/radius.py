@@ -12,7 +12,16 @@ import xarray as xr
 from flexcvx import checks
 from flexcvx.checks import Floats, Ints
 from flexcvx.errors import InputError
-from flexcvx.evaluate.options import check_step, checked_model, cut_days, held_out, training_options
+from flexcvx.evaluate.options import (
+    check_step,
+    checked_model,
+    cut_days,
+    held_out,
+    hours_of,
+    observed_names,
+    stored_hours,
+    training_options,
+)
 from flexcvx.evaluate.scores import METRICS, Bootstrap, scorecard
 from flexcvx.evaluate.trials import Trial, run_trials
 from flexcvx.model import Model, compiled
@@ -92,7 +101,7 @@ def choose_radius(
         radius=float(grid[choice]),
         risk=compiled(model).describe(risks[choice]),
         criterion=metric,
-        step_hours=float(model.step_hours),
+        step_hours=stored_hours(model),
     )
 
 
@@ -131,17 +140,17 @@ def _risk(model: Model, build: Callable[[float], Risk], radius: float) -> Risk:
 
 def _days(history: Any, model: Model) -> xr.Dataset:
     """The model's quantities on whole days, in time order."""
-    names = list(compiled(model).problem.graph.names)
     if isinstance(history, xr.DataArray) and history.name is not None:
         history = history.to_dataset()
-    if isinstance(history, pd.DataFrame) and names and set(names) <= set(history.columns):
+    names = observed_names(model, history if isinstance(history, pd.DataFrame | xr.Dataset) else ())
+    if isinstance(history, pd.DataFrame) and names and all(name in history for name in names):
         history = history[names]
     days = history if isinstance(history, xr.Dataset) else cut_days(history, model)
-    check_step("history", days, model)
+    check_step("history", days, hours_of(model))
     for name in names:
         if name not in days.data_vars:
             raise checks.unknown("history", "quantity", name, map(str, days.data_vars))
-        if set(days[name].dims) != {"path", "stage"}:
+        if {"path", "stage"} - set(days[name].dims):
             raise InputError(f"history.{name}: give it over (path, stage), as whole_days does")
     if not names:
         raise InputError("model: has no random quantity; give it a first uncertainty")

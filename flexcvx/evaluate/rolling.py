@@ -22,6 +22,7 @@ from flexcvx.model.policy import future_costs
 from flexcvx.model.portfolio import Risk
 from flexcvx.parallel import one_thread
 from flexcvx.results import Layout
+from flexcvx.uncertainty.processes import continued
 
 _TERMINAL = "terminal.cost"
 
@@ -51,7 +52,9 @@ def rolling_horizon(
     if not isinstance(retrain, bool | np.bool_):
         raise InputError(f"retrain: expected true or false, but got {retrain!r:.80}")
     lengths = [len(values) for values in days.observed]
-    horizon = dataclasses.replace(compiled(first).horizon, stages=sum(lengths), times=days.times)
+    horizon = dataclasses.replace(
+        compiled(first).horizon, stages=sum(lengths), hours=days.hours, times=days.times
+    )
     layout = Layout(
         compiled(days.models[-1]).problem, horizon, keep
     )  # its terminal cost is the run's
@@ -62,9 +65,8 @@ def rolling_horizon(
     for day, (model, values) in enumerate(zip(days.models, days.observed, strict=True)):
         try:
             if retrain or policy is None or not _alike(model, days.models[day - 1]):
-                policy = trained(
-                    dataclasses.replace(model, initial=state) if day else model, risk, options
-                )
+                today = _continuing(model, state, days.observed[day - 1][-1]) if day else model
+                policy = trained(today, risk, options)
             recording, state = _operate(policy, state, values, list(layout.labels))
         except SolveError as error:
             raise type(error)(f"day {day}: {error}") from None
@@ -83,6 +85,14 @@ def rolling_horizon(
         window=("stage", np.repeat(np.arange(len(lengths)), lengths)),
         status=("stage", np.repeat(statuses, lengths)),
     )
+
+
+def _continuing(model: Model, state: Mapping[str, Any], last: Floats) -> Model:
+    """A later day's model, from the states and the observation that the day before ended with."""
+    process = model.uncertainty
+    if process is not None:
+        process = continued(process, dict(zip(process.names, last.tolist(), strict=True)))
+    return dataclasses.replace(model, initial=state, uncertainty=process)
 
 
 def _operate(

@@ -11,16 +11,20 @@ import xarray as xr
 from flexcvx import checks
 from flexcvx.checks import Floats
 from flexcvx.errors import InputError
-from flexcvx.evaluate.options import check_step, checked_model
+from flexcvx.evaluate.options import check_step, checked_model, hours_of
+from flexcvx.fit.steps import HOUR
+from flexcvx.fit.vectors import unstacked
 from flexcvx.model import Model, compiled
 from flexcvx.model.observations import observed_paths
-from flexcvx.profiles import Horizon
+from flexcvx.profiles import Horizon, Hours, stage_starts, step_lengths, tabulate
+from flexcvx.uncertainty.observed import by_entry
 
 
 class Schedule(NamedTuple):
     models: list[Model]  # one a day
     observed: list[Floats]  # (stages carried out, quantities) for each
     times: pd.DatetimeIndex | None  # of every stage carried out
+    hours: Hours  # likewise
 
 
 def schedule(models: Model | Sequence[Model], observed: Any, stages: int | None) -> Schedule:
@@ -42,9 +46,9 @@ def schedule(models: Model | Sequence[Model], observed: Any, stages: int | None)
             "give one for each stage that is carried out"
         )
     starts, times = np.cumsum([0, *lengths[:-1]]), None
+    hours = np.concatenate([np.resize(hours_of(first), length) for length in lengths])
     if first.times is not None:
-        seconds = np.round(np.arange(len(values)) * first.step_hours * 3600, 3)
-        times = first.times[0] + pd.to_timedelta(seconds, unit="s")
+        times = stage_starts(first.times[0], hours)
         _check_start(stamps, times[0])
     if single and times is not None:
         given += [dataclasses.replace(first, start=times[start]) for start in starts[1:]]
@@ -56,7 +60,7 @@ def schedule(models: Model | Sequence[Model], observed: Any, stages: int | None)
                 f"models[{day}].start: is {model.times[0]}, but the day before ends at "
                 f"{times[start]}; make the days follow each other"
             )
-    return Schedule(list(given), np.split(values, starts[1:]), times)
+    return Schedule(list(given), np.split(values, starts[1:]), times, step_lengths(hours, None))
 
 
 def _check_alike(field: str, model: Any, first: Any) -> None:
@@ -83,7 +87,8 @@ def _values(
     observed: Any, model: Model, lengths: list[int], single: bool
 ) -> tuple[Floats, pd.DatetimeIndex | None]:
     """Every observation in a row, (stages, quantities), and any stamps that they came with."""
-    names, step = compiled(model).problem.graph.names, pd.Timedelta(hours=model.step_hours)
+    horizon = compiled(model).horizon
+    names, hours = horizon.quantities, step_lengths(horizon.lengths[: lengths[0]], None)
     if not names:
         days = checks.count("observed (the number of days, without uncertainty)", observed)
         if not single and days != len(lengths):
@@ -95,7 +100,11 @@ def _values(
         observed = observed.to_frame(name) if is_series else observed.to_dataset(name=name)
     if not hasattr(observed, "keys"):
         raise InputError("observed: give whole days, a series, or each quantity's values by name")
-    check_step("observed", observed, model)
+    check_step("observed", observed, hours)
+    observed = _by_entry(observed, horizon)
+    stamps = getattr(observed, "index", None)
+    if isinstance(hours, tuple) and isinstance(stamps, pd.DatetimeIndex):
+        return _means(observed, names, np.array(hours)), stamps.sort_values()
     key = next((key for key in (f"outcome.{names[0]}", names[0]) if key in observed), None)
     if key is None:
         raise InputError(f"observed: has no value for the random quantity {names[0]!r}; give one")
@@ -110,14 +119,14 @@ def _values(
         plain = observed
         if isinstance(observed, pd.DataFrame):  # its stamps are checked below
             plain = observed.reset_index(drop=True)
-        values, coords = observed_paths(plain, Horizon(width, model.step_hours, None, names))
+        values, coords = observed_paths(plain, Horizon(width, hours, None, names))
     except InputError as error:
         raise InputError(f"observed{str(error).removeprefix('paths')}") from None
-    stamps, apart = None, step
+    stamps, apart = None, np.max(hours) * HOUR
     if isinstance(observed, pd.DataFrame) and isinstance(observed.index, pd.DatetimeIndex):
         stamps = observed.index
     elif "day" in coords and coords["day"][1].dtype.kind == "M":
-        stamps, apart = pd.DatetimeIndex(coords["day"][1]), width * step
+        stamps, apart = pd.DatetimeIndex(coords["day"][1]), np.resize(hours, width).sum() * HOUR
     if stamps is not None:
         for at in np.flatnonzero(abs(stamps[1:] - stamps[:-1] - apart) > pd.Timedelta(seconds=1)):
             raise InputError(
@@ -125,6 +134,28 @@ def _values(
                 f"after {stamps[at]}; give consecutive values in time order, without a gap"
             )
     return values.reshape(-1, len(names)), stamps
+
+
+def _by_entry(observed: Any, horizon: Horizon) -> Any:
+    if isinstance(observed, xr.Dataset):
+        names = [*horizon.vectors, *horizon.quantities]
+        return unstacked(
+            observed.rename({f"outcome.{n}": n for n in names if f"outcome.{n}" in observed})
+        )[0]
+    if isinstance(observed, pd.DataFrame):
+        return unstacked(observed)[0]
+    return by_entry("observed", observed, horizon.vectors)
+
+
+def _means(observed: pd.DataFrame, names: Sequence[str], lengths: Floats) -> Floats:
+    """A series over unequal steps, for as many days as it reaches into."""
+    for name in names:
+        if name not in observed:
+            raise InputError(f"observed: has no value for the random quantity {name!r}; give one")
+    span = (observed.index.max() - observed.index.min()) / HOUR
+    hours = tuple(np.tile(lengths, 1 + int(span / lengths.sum() + 1e-9)).tolist())
+    horizon = Horizon(len(hours), hours)
+    return np.column_stack([tabulate(f"observed.{n}", observed[n], horizon, None) for n in names])
 
 
 def _check_start(stamps: pd.DatetimeIndex | None, start: pd.Timestamp) -> None:

@@ -44,10 +44,11 @@ def totals(model: Model, run: xr.Dataset) -> Floats:
     """A row for each of `TOTALS`, with a column per path."""
     rows = [run["total_cost"].to_numpy()]
     for total, names in sources(model).items():
-        summed = np.zeros(len(rows[0]))
+        summed = np.zeros((len(rows[0]), model.stages))
         for name in names:
-            summed += np.nansum(run[name].to_numpy().reshape(len(summed), -1), axis=1)
-        rows.append(summed * (1 if total == "discomfort" else model.step_hours))
+            summed += np.nansum(run[name].to_numpy().reshape(*summed.shape, -1), axis=2)
+        hours = 1 if total == "discomfort" else compiled(model).horizon.lengths
+        rows.append((summed * hours).sum(axis=1))
     return np.array(rows)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from flexcvx.checks import Floats, Ints
 
 _ROUNDS = 300
+_MOST_POOLED = 50_000
 
 
 class Cells(NamedTuple):
@@ -38,6 +39,53 @@ def find_cells(points: Floats, size: int) -> Cells:
     values = np.clip(centre + scale * values.T, points.min(axis=0), points.max(axis=0))
     order = np.lexsort(values.T[::-1])
     return Cells(values[order], np.argsort(order)[cell][member])
+
+
+def cells_alike(by_stage: Floats, size: int) -> list[Cells]:
+    """Cells for each stage. Those of a single quantity have about the same shares in every stage.
+
+    Otherwise a chain would have to change its state only because the cells had moved.
+    """
+    stages, count, quantities = by_stage.shape
+    varying = by_stage[np.ptp(by_stage, axis=(1, 2)) > 0]
+    if quantities > 1 or not len(varying) or stages == 1:
+        return [find_cells(points, size) for points in by_stage]
+    unit = (varying - varying.mean(axis=1, keepdims=True)) / varying.std(axis=1, keepdims=True)
+    shares = find_cells(unit[:, :: 1 + unit.size // _MOST_POOLED].reshape(-1, 1), size).shares()
+    ranks = np.clip(np.round(shares.cumsum()[:-1] * count).astype(np.intp), 1, count - 1)
+    return [_between_ranks(points, ranks) for points in by_stage]
+
+
+def _between_ranks(points: Floats, ranks: Ints) -> Cells:
+    distinct, member, _ = _distinct(points)
+    if len(distinct) <= len(ranks) + 1:
+        return Cells(distinct, member)
+    # Equal values stay together, so a cut moves to the nearest place between unequal ones.
+    below = np.bincount(member).cumsum()[:-1]
+    cuts = np.unique(abs(below[:, None] - ranks).argmin(axis=0)) if len(ranks) else ranks
+    member = np.searchsorted(cuts, member)
+    mass, centre, scale = np.bincount(member) / len(points), points.mean(), points.std()
+    unit = (points[:, 0] - centre) / scale
+    means = np.bincount(member, unit) / len(points) / mass
+    values = centre + scale * _spread_out(means, mass, unit.min(), unit.max())
+    return Cells(values.clip(points.min(), points.max())[:, None], member)
+
+
+def _spread_out(means: Floats, mass: Floats, low: float, high: float) -> Floats:
+    """Ascending means with a variance of 1, if that fits. One that reaches an end stays there."""
+    values, free = means.copy(), np.ones(len(means), bool)
+    while free.sum() > 1:
+        own, pinned = mass[free], mass[~free] * values[~free]
+        centre, away = -pinned.sum() / own.sum(), means[free] - own @ means[free] / own.sum()
+        room = max(0, 1 - pinned @ values[~free] - own.sum() * centre**2)
+        values[free] = centre + away * np.sqrt(room / (own @ away**2))
+        beyond = (values < low) | (values > high)
+        if not beyond.any():
+            break
+        values, free = values.clip(low, high), free & ~beyond
+    if free.sum() > 1 and (np.diff(values) > 0).all():
+        return values
+    return means * _stretch(means[None], mass, np.array([[low]]), np.array([[high]]))[0]
 
 
 def _distinct(points: Floats) -> tuple[Floats, Ints, Floats]:

@@ -1,53 +1,48 @@
 """Fitting independent outcomes and Markov chains to history."""
 
+from collections.abc import Callable
 from itertools import pairwise
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 
 from flexcvx import checks
 from flexcvx.checks import Floats, Ints
 from flexcvx.errors import InputError
-from flexcvx.fit.cells import Cells, find_cells
-from flexcvx.fit.days import quantities, whole_days
-from flexcvx.fit.steps import on_even_clock, time_step
+from flexcvx.fit.cells import Cells, cells_alike, find_cells
+from flexcvx.fit.persistence import persistent
+from flexcvx.fit.sample import History, Sample, sample_of
+from flexcvx.fit.vectors import grouped
 from flexcvx.uncertainty import Independent, Markov
+from flexcvx.uncertainty.markov import StepBefore, with_step_before
 
-History: TypeAlias = pd.Series | pd.DataFrame | xr.Dataset
-
-
-class _Sample(NamedTuple):
-    names: list[str]
-    points: Floats  # (observations, names)
-    followed: Ints  # the observations whose next one comes exactly one step later
-    openings: Ints  # the observations at the first step of a day
-
-    def by_stage(self) -> Floats:
-        """(stage, day, name), for a sample of whole days."""
-        return self.points.reshape(len(self.openings), -1, len(self.names)).swapaxes(0, 1)
+MAX_AUTOREGRESSIVE_STATES = 100
 
 
 def fit_independent(
-    history: History, *, outcomes: int, by_hour: bool = False, stages: int | None = None
+    history: History,
+    *,
+    outcomes: int,
+    by_hour: bool = False,
+    stages: int | None = None,
+    step_hours: Any = None,
 ) -> Independent:
     """Up to `outcomes` joint outcomes with the history's mean and, as far as can be, its variance.
 
     `history` is a named Series, a DataFrame, or the result of `whole_days`. With `by_hour`, each
     step of the day has its own outcomes. `stages` takes only the first steps of each day.
+    `step_hours` is the model's, if its steps are not the history's. Unequal ones are fitted apart.
     """
-    size = checks.count("outcomes", outcomes)
-    sample = _sample(history, by_hour, stages)
-    if not by_hour:
-        cells = find_cells(sample.points, size)
-        return Independent(_values(sample, cells), probability=cells.shares())
-    staged = [find_cells(points, size) for points in sample.by_stage()]
-    return Independent(_values(sample, staged), probability=[cells.shares() for cells in staged])
+    return independent(sample_of(history, by_hour, stages, step_hours), outcomes)
 
 
 def fit_markov(
-    history: History, *, states: int, by_hour: bool = False, stages: int | None = None
+    history: History,
+    *,
+    states: int,
+    by_hour: bool = False,
+    stages: int | None = None,
+    step_hours: Any = None,
 ) -> Markov:
     """A chain over up to `states` joint values, which starts at the first step of the day.
 
@@ -55,30 +50,112 @@ def fit_markov(
     transitions are counted between observations one step apart, never across a gap. With
     `by_hour`, each step of the day has its own states and transitions.
     """
-    size = checks.count("states", states)
-    sample = _sample(history, by_hour, stages)
-    if not by_hour:
+    return markov(sample_of(history, by_hour, stages, step_hours), states)
+
+
+def fit_autoregressive(
+    history: History,
+    *,
+    states: int,
+    by_hour: bool = False,
+    stages: int | None = None,
+    step_hours: Any = None,
+) -> Markov:
+    """A chain with the history's mean, variance and lag-1 autocorrelation, however few its states.
+
+    It has the states and the options of `fit_markov`. From each state, the expected next value is
+    that of a first-order autoregression on the history.
+    """
+    return autoregressive(sample_of(history, by_hour, stages, step_hours), states)
+
+
+def independent(sample: Sample, outcomes: int) -> Independent:
+    size = checks.count("outcomes", outcomes)
+    if not sample.is_staged:
         cells = find_cells(sample.points, size)
-        matrix = _transitions(cells, cells, sample.followed, sample.followed + 1)
-        initial = cells.shares(sample.openings) if sample.openings.size else cells.shares()
-        return Markov(_values(sample, cells), initial=initial, transition=matrix)
+        return Independent(_values(sample, cells), probability=cells.shares())
     staged = [find_cells(points, size) for points in sample.by_stage()]
-    days = np.arange(len(sample.openings))
-    matrices = [_transitions(before, after, days, days) for before, after in pairwise(staged)]
+    return Independent(_values(sample, staged), probability=[cells.shares() for cells in staged])
+
+
+def markov(sample: Sample, states: int) -> Markov:
+    size = checks.count("states", states)
+    if sample.is_staged:
+        return _staged_chain(sample, [find_cells(p, size) for p in sample.by_stage()], _counted)
+    cells = find_cells(sample.points, size)
+    initial = cells.shares(sample.openings) if sample.openings.size else cells.shares()
+    matrix = _counted(*(_Side(cells, sample.points, sample.followed + n) for n in (0, 1)))
+    return Markov(_values(sample, cells), initial=initial, transition=matrix)
+
+
+def autoregressive(sample: Sample, states: int) -> Markov:
+    size = checks.count("states", states, high=MAX_AUTOREGRESSIVE_STATES)
+    if sample.is_staged:
+        return _staged_chain(sample, cells_alike(sample.by_stage(), size), _regressed)
+    followed = sample.followed if sample.within_days is None else sample.within_days
+    if len(followed) < 2:
+        raise InputError("history: has too few observations one step apart; give more")
+    cells = find_cells(sample.points, size)
+    matrix = _regressed(*(_Side(cells, sample.points, followed + n) for n in (0, 1)))
+    return Markov(_values(sample, cells), initial=cells.shares(), transition=matrix)
+
+
+class _Side(NamedTuple):
+    """The states at one end of a step, and the observations that were there."""
+
+    cells: Cells
+    points: Floats
+    rows: Ints | slice = slice(None)
+
+
+_Step = Callable[[_Side, _Side], Floats]
+
+
+def _staged_chain(sample: Sample, cells: list[Cells], step: _Step) -> Markov:
+    staged = [_Side(own, points) for own, points in zip(cells, sample.by_stage(), strict=True)]
+    first = staged[0].cells
     # A single stage takes no step, but a chain needs some matrix.
-    transition = matrices or np.eye(len(staged[0].values))
-    return Markov(_values(sample, staged), initial=staged[0].shares(), transition=transition)
+    transition = [step(*ends) for ends in pairwise(staged)] or np.eye(len(first.values))
+    chain = Markov(_values(sample, cells), initial=first.shares(), transition=transition)
+    return with_step_before(chain, _step_before(sample, staged, step))
 
 
-def _values(sample: _Sample, cells: Cells | list[Cells]) -> dict[str, Floats | list[Floats]]:
-    if isinstance(cells, Cells):
-        return {name: cells.values[:, at] for at, name in enumerate(sample.names)}
-    return {name: [one.values[:, at] for one in cells] for at, name in enumerate(sample.names)}
+def _step_before(sample: Sample, staged: list[_Side], step: _Step) -> StepBefore | None:
+    """How the first stage is reached: as the history shows, or else as it is left."""
+    first = staged[0]
+    if sample.before is not None and (known := ~np.isnan(sample.before).any(axis=1)).any():
+        size, points = max(len(side.cells.values) for side in staged), sample.before[known]
+        before = _Side(find_cells(points, size), points)
+        after = first._replace(rows=np.flatnonzero(known))
+        return StepBefore(before.cells.values, step(before, after))
+    if len(staged) == 1:
+        return None
+    from scipy.spatial import KDTree  # slow to import
+
+    # Each day's second values stand for first ones: those of the day that ranks most like them.
+    own, later = (side.points.argsort(0, kind="stable").argsort(0) for side in staged[:2])
+    like = KDTree(own).query(later)[1]
+    return StepBefore(first.cells.values, step(first, first._replace(rows=like)))
 
 
-def _transitions(before: Cells, after: Cells, sources: Ints, targets: Ints) -> Floats:
+def _values(sample: Sample, cells: Cells | list[Cells]) -> dict[str, Any]:
+    values = {
+        name: cells.values[:, at] if isinstance(cells, Cells) else [c.values[:, at] for c in cells]
+        for at, name in enumerate(sample.names)
+    }
+    return grouped(values, sample.vectors or {})
+
+
+def _regressed(before: _Side, after: _Side) -> Floats:
+    here, there = ((side.cells.values, side.cells.shares()) for side in (before, after))
+    pairs = before.points[before.rows], after.points[after.rows]
+    return persistent(_counted(before, after), here, there, pairs)
+
+
+def _counted(source: _Side, target: _Side) -> Floats:
+    before, after = source.cells, target.cells
     counts = np.zeros((len(before.values), len(after.values)))
-    np.add.at(counts, (before.member[sources], after.member[targets]), 1)
+    np.add.at(counts, (before.member[source.rows], after.member[target.rows]), 1)
     seen = np.flatnonzero(counts.any(axis=1))
     if not seen.size:
         return np.tile(after.shares(), (len(counts), 1))
@@ -88,59 +165,3 @@ def _transitions(before: Cells, after: Cells, sources: Ints, targets: Ints) -> F
     for state in np.flatnonzero(~counts.any(axis=1)):
         counts[state] = counts[seen[((scaled[seen] - scaled[state]) ** 2).sum(axis=1).argmin()]]
     return counts / counts.sum(axis=1, keepdims=True)
-
-
-def _sample(history: History, by_hour: bool, stages: int | None) -> _Sample:
-    if not isinstance(by_hour, bool | np.bool_):
-        raise InputError(f"by_hour: expected true or false, but got {by_hour!r:.80}")
-    if isinstance(history, xr.DataArray) and history.name is not None:
-        history = history.to_dataset()
-    if isinstance(history, xr.Dataset):
-        return _sample_of_days(history, stages)
-    if by_hour or stages is not None:
-        return _sample_of_days(whole_days(history, stages=stages), None)
-    return _sample_of_rows(quantities(history))
-
-
-def _sample_of_rows(frame: pd.DataFrame) -> _Sample:
-    names = sorted(frame.columns)
-    complete = frame.notna().all(axis="columns").to_numpy()
-    if not complete.any():
-        raise InputError("history: no row has a value for every quantity; leave a column out")
-    position, opens = np.arange(len(frame)), np.zeros(len(frame), dtype=bool)
-    if isinstance(frame.index, pd.DatetimeIndex) and len(frame) > 1:
-        step, stamps = time_step("history", frame.index), on_even_clock(frame.index)
-        wall = stamps.tz_localize(None)
-        position, opens = ((stamps - stamps[0]) // step).to_numpy(), wall - wall.normalize() < step
-    elif pd.api.types.is_integer_dtype(frame.index):
-        position = frame.index.to_numpy()  # rows that the user dropped are gaps
-    followed = np.flatnonzero(np.diff(position[complete]) == 1)
-    return _Sample(
-        names, frame[names].to_numpy()[complete], followed, np.flatnonzero(opens[complete])
-    )
-
-
-def _sample_of_days(days: xr.Dataset, stages: int | None) -> _Sample:
-    names = sorted(map(str, days.data_vars))
-    layout = [set(variable.dims) == {"path", "stage"} for variable in days.data_vars.values()]
-    if not (names and all(layout) and days.sizes["path"] and days.sizes["stage"]):
-        raise InputError(
-            "history: give at least one day, with every variable over (path, stage), as "
-            "whole_days does"
-        )
-    length = days.sizes["stage"]
-    length = length if stages is None else checks.count("stages", stages, high=length)
-    columns = [
-        checks.floats(f"history.{name}", days[name].transpose("path", "stage").values[:, :length])
-        for name in names
-    ]
-    points = np.stack(columns, axis=2)
-    followed = np.ones(points.shape[:2], dtype=bool)
-    followed[:, -1] = False
-    if "day" in days.coords and np.isclose(length * days.attrs.get("step_hours", 0), 24):
-        dates = days["day"].to_numpy()
-        order = np.argsort(dates, kind="stable")
-        points = points[order]
-        followed[:-1, -1] = np.diff(dates[order]) == np.timedelta64(1, "D")
-    openings = length * np.arange(len(points))
-    return _Sample(names, points.reshape(-1, len(names)), np.flatnonzero(followed), openings)

@@ -95,10 +95,14 @@ def stage_axis(ax: "Axes", results: xr.Dataset) -> tuple[Floats, str]:
         def __call__(self) -> Any:
             return np.unique(super().__call__())  # an hour that the clocks skip falls on the next
 
-    times = stage_times(results)
-    if times is None:
+    times, numbers = stage_times(results), results["stage"].to_numpy()
+    hours = np.asarray(results.attrs.get("step_hours", 1))
+    if times is None and hours.ndim:
+        starts, length = (hours.cumsum() - hours)[numbers], hours[numbers]
+        label = "hours from the start"
+    elif times is None:
         whole_ticks(ax)
-        starts, length, label = results["stage"].to_numpy() - 0.5, 1.0, "stage"
+        starts, length, label = numbers - 0.5, 1.0, "stage"
     else:
         locator = Locator(tz=times.tz, minticks=3, maxticks=8)
         ax.xaxis_date(times.tz)
@@ -107,7 +111,7 @@ def stage_axis(ax: "Axes", results: xr.Dataset) -> tuple[Floats, str]:
             dates.ConciseDateFormatter(locator, times.tz, show_offset=False)
         )
         starts = dates.date2num(times.to_pydatetime())
-        length = results.attrs.get("step_hours", 1) / 24
+        length = (hours[numbers] if hours.ndim else hours) / 24
         label = f"time from {times[0]:%Y-%m-%d %H:%M}" + (f" ({times.tz})" if times.tz else "")
-    ax.set_xlim(starts.min(), starts.max() + length)
+    ax.set_xlim(starts.min(), (starts + length).max())
     return np.column_stack([starts, starts + length]).ravel(), label

@@ -135,6 +135,6 @@ def _typical_state(policy: Policy, runs: xr.Dataset, stage: int) -> dict[str, An
     outcomes = reading.outcomes(path)
     state = policy.initial_state
     for earlier in range(stage):
-        seen = {quantity: float(path[name][earlier]) for quantity, name in outcomes.items()}
+        seen = {quantity: path[name].isel(stage=earlier) for quantity, name in outcomes.items()}
         state = policy.decide(earlier, state, seen).state
     return state

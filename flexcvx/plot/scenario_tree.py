@@ -51,7 +51,8 @@ def tree(
     outcome = next(iter(quantities), None) if outcome is None else outcome
 
     def table(name: str) -> Any:
-        return reading.variable(results, name).transpose("path", "stage").to_numpy()
+        array = reading.variable(results, name).transpose("path", "stage", ...)
+        return (array.mean(array.dims[2]) if array.ndim > 2 else array).to_numpy()
 
     node, chance = table("node"), table(f"{probability}_probability")
     values = table("cost_to_go") if "cost_to_go" in results else None

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -28,6 +28,13 @@ from flexcvx.uncertainty.tables import (
     stages_given,
     value_tables,
 )
+
+
+class StepBefore(NamedTuple):
+    """The states one step before the first stage, and where each leads."""
+
+    values: Floats  # (states, names)
+    transition: Floats
 
 
 class Markov(Uncertainty):
@@ -58,7 +65,8 @@ class Markov(Uncertainty):
         self.vectors = _all_vectors(self)
         self.transition = staged("uncertainty.transition", transition, depth=2)
         matrices = self.transition if isinstance(self.transition, list) else [self.transition]
-        self._step_before = matrices[0]  # among the first stage's states
+        self._step_before: StepBefore | None = None
+        self._first_matrix: Floats | None = matrices[0]  # stands for that step, if none is known
         self.last_observed: dict[str, float] | None = None
         if (initial is None) == (last_observed is None):
             raise InputError(
@@ -89,31 +97,41 @@ class Markov(Uncertainty):
         if not hasattr(observed, "keys") and len(quantities := entries_of(self)) == 1:
             observed = dict.fromkeys(quantities, observed)
         last = observation("uncertainty.last_observed", observed, self.names, self.vectors)
-        size = len(self._step_before)
-        if self._step_before.shape[1] != size:
-            raise InputError(
-                "uncertainty.last_observed: the first transition matrix is not square, so it "
-                "cannot stand for the step before the first stage; give initial"
+        values, rows = self._step_before or self._like_the_first_step()
+        if len(last) == 1 and not self.noise and len(np.unique(values)) == len(values):
+            order = np.argsort(values[:, 0])  # between two states, both have a share
+            self.initial = np.array(
+                [np.interp(last[0], values[order, 0], to) for to in rows[order].T]
             )
+        else:
+            states = np.arange(len(values))
+            of_state = np.array(
+                [all(n not in part.names for part in self.noise) for n in self.names]
+            )
+            known = Layer(values, sp.csr_array((1, len(values))), states, states, of_state)
+            self.initial = rows[known.nearest(last[None], None, False)[0][0]]
+        self.last_observed = dict(zip(self.names, last.tolist(), strict=True))
+
+    def _like_the_first_step(self) -> StepBefore:
+        matrix = self._first_matrix
+        if matrix is None or len(matrix) != matrix.shape[1]:
+            raise InputError(
+                "uncertainty.last_observed: the step before the first stage is not known, and no "
+                "square first matrix can stand for it; give initial"
+            )
+        size = len(matrix)
         if self.values and (states := len(value_tables(self.values, self._stages)[0])) != size:
             raise InputError(
                 f"uncertainty.transition: has {size} rows for {states} states; give one per state"
             )
         self.initial = np.full(size, 1 / size)
         first = graph_of(self, self._stages).layers[0]
-        rows = _transition(self._step_before, size, 0)
-        if len(last) == 1 and not self.noise and len(np.unique(first.values)) == size:
-            order = np.argsort(first.values[:, 0])  # between two states, both have a share
-            initial = [np.interp(last[0], first.values[order, 0], to) for to in rows[order].T]
-        else:
-            initial = rows[first.context[first.nearest(last[None], None, False)[0][0]]]
-        self.initial = np.array(initial)
-        self.last_observed = dict(zip(self.names, last.tolist(), strict=True))
+        return StepBefore(first.values, _transition(matrix, size, 0)[first.context])
 
 
-def with_step_before(chain: Markov, matrix: Floats) -> Markov:
+def with_step_before(chain: Markov, step: StepBefore | None) -> Markov:
     """Tell a chain whose states change from stage to stage how its first stage is reached."""
-    chain._step_before = matrix
+    chain._step_before, chain._first_matrix = step, None
     return chain
 
 

@@ -69,7 +69,8 @@ def as_part(key: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(re.sub(r"^uncertainty\b", f"uncertainty.{key}", str(error))) from None
+        message = re.sub(r"^uncertainty\b", f"uncertainty.{key}".rstrip("."), str(error))
+        raise InputError(message) from None
 
 
 class Independent(Uncertainty):

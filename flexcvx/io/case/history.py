@@ -1,144 +1,181 @@
 """The history that a case names, and the process that it asks to have fitted."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from flexcvx import checks
+from flexcvx.checks import Floats
 from flexcvx.errors import InputError
-from flexcvx.fit import fit_independent, fit_markov
-from flexcvx.fit.days import horizon_days, time_of_day
-from flexcvx.io.case.sources import OPTIONS, Sources
+from flexcvx.fit import errors_at_forecast, processes
+from flexcvx.fit.sample import Sample, led_by, sample_of
+from flexcvx.fit.steps import HOUR, time_step
+from flexcvx.fit.stretches import (
+    from_any_hour,
+    horizon_days,
+    means_before,
+    on_clock,
+    openings_of,
+    time_of_day,
+)
+from flexcvx.fit.vectors import Vectors
+from flexcvx.io.case.objects import read_profile
+from flexcvx.io.case.sources import Sources
 from flexcvx.io.case.tables import Table, check_keys, numbers, reworded, table
+from flexcvx.io.series.gaps import resample
+from flexcvx.profiles import tabulate
+from flexcvx.profiles.horizon import entry_names
 from flexcvx.uncertainty import Uncertainty
 
-_SIZES = {"independent": "outcomes", "markov": "states"}
+SIZES = {"independent": "outcomes", "markov": "states", "autoregressive": "states"}
+EXAMPLE = 'history.wind = { forecast_errors = "wind.csv" }'
 _MAX_SIZE = 1000
-_EXAMPLE = 'history.wind = { forecast_errors = "wind.csv" }'
+_FORMS = ("csv", "forecast_errors")
+_FORECAST = "/forecast"  # after a quantity's name, which cannot have a slash
 _KEYS = {r"^(?=(history|by_hour|outcomes|states)\b)": "uncertainty."}
 
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """Each random quantity's past at the model's step, and how to fit it."""
+    """Each random quantity's past, and how to fit it."""
 
-    frame: pd.DataFrame  # the means over a step, which overlap if the files are finer
+    frame: pd.DataFrame  # with equal steps, the means over one, which overlap if files are finer
     origins: dict[str, str]  # what each quantity is, in words
     kind: str
     size: int
     by_hour: bool
     sources: Sources
+    vectors: Vectors
+    levels: dict[str, Floats]  # the forecast of each stage, for errors that depend on it
 
     def fit(self, days: xr.Dataset | None = None) -> Uncertainty:
         """The process for some of the days, or by default for all the history."""
-        past: Any = days
-        if past is None:
-            past = self.days() if self.by_hour is True else self._opening_at_midnight()
+        fit: Any = getattr(processes, self.kind)
         with reworded(_KEYS):
-            if self.kind == "markov":
-                return fit_markov(past, states=self.size, by_hour=self.by_hour)
-            return fit_independent(past, outcomes=self.size, by_hour=self.by_hour)
+            process: Uncertainty = fit(self._sample(days)._replace(vectors=self.vectors), self.size)
+        return process
 
     def __str__(self) -> str:
-        return f"{self.kind}, {self.size} {_SIZES[self.kind]}" + ", by hour" * self.by_hour
+        return f"{self.kind}, {self.size} {SIZES[self.kind]}" + ", by hour" * self.by_hour
 
-    def days(self) -> xr.Dataset:
+    def days(self, learn_from: int | None = None) -> xr.Dataset:
+        """The stretches like the horizon. The first `learn_from` show how errors vary by level."""
         sources = self.sources
         with reworded(_KEYS):
-            return horizon_days(self.frame, sources.stages, sources.step_hours, sources.start)
-
-    def _opening_at_midnight(self) -> pd.DataFrame:
-        """The history on a clock whose days begin with the horizon, as a chain's fit expects."""
-        frame = self.sources.on_stages(self.frame)
-        if not isinstance(frame.index, pd.DatetimeIndex):
-            return frame
-        return frame.set_axis(frame.index - time_of_day(self.sources.start))
-
-
-class Refit(NamedTuple):
-    """What to fit, in place of what the case says."""
-
-    file: Path | None = None
-    column: str | None = None  # by default the case's choice, or else the forecast error
-    outcomes: int | None = None
-    states: int | None = None
-
-    def applied(self, kind: str, given: Table) -> tuple[str, Table]:
-        """The kind and keys of `[uncertainty]`, with history in place of any tables."""
-        if self.file is None and "history" not in given:
-            raise InputError("uncertainty.history: is missing; add it, or give --history FILE")
-        changed = {key: given[key] for key in given if "history" in given}
-        size = changed.pop(_SIZES.get(kind, ""), None)
-        if "history" not in given:
-            values = table("uncertainty.values", given.get("values", {}), "values.wind = [2, 3]")
-            changed["history"] = {name: {} for name in values}
-            size = _count(next(iter(values.values()), []))
-        if self.outcomes or self.states:
-            kind, size = "markov" if self.states else "independent", self.states or self.outcomes
-        if kind not in _SIZES:
-            raise InputError(f"uncertainty.kind: no {kind} is fitted; give --outcomes or --states")
-        if self.file is not None:
-            changed["history"] = self._from_file(self.file, changed["history"])
-        return kind, changed | ({} if size is None else {_SIZES[kind]: size})
-
-    def _from_file(self, file: Path, history: Any) -> Table:
-        quantities = table("uncertainty.history", history, _EXAMPLE)
-        if len(quantities) != 1:
-            raise InputError(
-                f"--history: is for a case with one random quantity, and this has "
-                f"{len(quantities)}; name each one's file in [uncertainty], as in {_EXAMPLE}"
+            days = horizon_days(self.frame, sources.stages, sources.step_hours, sources.start)
+        for name, levels in self.levels.items():
+            own = days[[name, name + _FORECAST]].rename(
+                {name: "error", name + _FORECAST: "forecast"}
             )
-        ((name, own),) = quantities.items()
-        source = table(f"uncertainty.history.{name}", own, _EXAMPLE)
-        source.pop("actual_path", None)
-        if self.column is not None:
-            source = {key: source[key] for key in source if key in OPTIONS}
-            source |= {"csv": "", "column": self.column}
-        form = "csv" if "csv" in source else "forecast_errors"
-        return {name: source | {form: str(file.absolute())}}
+            known = own.isel(path=slice(learn_from))
+            days[name] = errors_at_forecast(own, levels, learn_from=known)["error"]
+        return days[list(self.origins)]
 
+    def last_observed(self) -> dict[str, float]:
+        """The values one step before `start`, or else the latest."""
+        frame, start = self.sources.on_stages(self.frame)[list(self.origins)], self.sources.start
+        if start is None or not isinstance(frame.index, pd.DatetimeIndex):
+            return dict(frame.dropna().iloc[-1])
+        opening = pd.DatetimeIndex([start])
+        opening = on_clock(opening, frame.index.tz) if start.tz is None else opening
+        last = means_before(frame, opening, self.sources.step_hours)[0]
+        if np.isnan(last).any():
+            raise InputError(
+                f"uncertainty.last_observed: the history of {frame.columns[np.isnan(last)][0]} has "
+                f"no value for the step before start, {start}; add it there, or give it here, as "
+                "in last_observed.wind = 3.5"
+            )
+        return dict(zip(frame.columns, last, strict=True))
 
-def _count(values: Any) -> int | None:
-    """The most outcomes that a stage has in a table."""
-    if not isinstance(values, list) or not values:
-        return None
-    return max(len(row) if isinstance(row, list) else len(values) for row in values)
+    def _sample(self, days: xr.Dataset | None) -> Sample:
+        start, unequal = self.sources.start, isinstance(self.sources.step_hours, tuple)
+        frame = self.sources.on_stages(self.frame)
+        if self.levels:  # the step before was at another level, and so cannot be compared
+            return sample_of(self.days() if days is None else days, True)
+        if unequal and not self.by_hour:
+            frame = frame if days is None else frame[self._within(days)]
+            days = from_any_hour(frame, self.sources.horizon.lengths, start)
+        elif days is None and self.by_hour:
+            days = self.days()
+        if days is not None:
+            return led_by(sample_of(days, self.by_hour), frame, days, start)
+        if isinstance(frame.index, pd.DatetimeIndex):  # a chain's fit opens at midnight
+            frame = frame.set_axis(frame.index - time_of_day(start))
+        return sample_of(frame, False)
+
+    def _within(self, days: xr.Dataset) -> Any:
+        """Which rows of the history the days draw on."""
+        stamps = self.frame.index
+        openings = openings_of(days, self.frame, self.sources.start).sort_values()
+        latest = openings.searchsorted(stamps + time_step("history", stamps)) - 1
+        ends = openings[latest] + self.sources.horizon.lengths.sum() * HOUR
+        return (latest >= 0) & (stamps < ends)
 
 
 def read_history_table(kind: str, given: Table, sources: Sources) -> History:
-    if kind not in _SIZES:
+    if kind not in SIZES:
         raise InputError(
             f"uncertainty.history: no {kind} is fitted to history; choose the kind "
-            f"{' or '.join(_SIZES)}"
+            f"{' or '.join(SIZES)}"
         )
     if "values" in given:
         raise InputError("uncertainty.values: history takes its place; keep one of the two")
-    size = _SIZES[kind]
-    check_keys("uncertainty", given, ["history", size, "by_hour"], [size])
+    size = SIZES[kind]
+    chains = ["last_observed"] if size == "states" else []
+    check_keys("uncertainty", given, ["history", size, "by_hour", *chains], ["history", size])
     count = numbers(f"uncertainty.{size}", given[size])
     count = checks.count(f"uncertainty.{size}", count, high=_MAX_SIZE)
-    series, origins = {}, {}
-    for name, value in table("uncertainty.history", given["history"], _EXAMPLE).items():
+    if not isinstance(by_hour := given.get("by_hour", False), bool):
+        raise InputError(f"uncertainty.by_hour: expected true or false, but got {by_hour!r:.80}")
+    series, origins, levels, vectors = {}, {}, {}, Vectors()
+    for name, key, source in _sources(given["history"], vectors):
+        if "forecast_errors" not in source:
+            series[name] = sources.column(key, source)
+            origins[name] = f"{series[name].name} in {Path(source['csv']).name}"
+            continue
+        read = sources.forecast_errors(key, source, "at_forecast")
+        series[name] = read["error"]
+        origins[name] = f"actual minus forecast in {Path(source['forecast_errors']).name}"
+        if "at_forecast" in source:
+            series[name + _FORECAST] = read["forecast"]
+            levels[name] = _levels(f"{key}.at_forecast", source["at_forecast"], sources)
+            origins[name] += ", at the level of the case's forecast"
+    frame = _joined(series, repeat=isinstance(sources.step_hours, tuple))
+    return History(frame, origins, kind, count, by_hour or bool(levels), sources, vectors, levels)
+
+
+def _sources(history: Any, vectors: Vectors) -> Iterator[tuple[str, str, Table]]:
+    """Each entry's name, key and table. A table of tables is a vector, which joins `vectors`."""
+    for name, value in table("uncertainty.history", history, EXAMPLE).items():
         key = f"uncertainty.history.{name}"
-        source = table(key, value, _EXAMPLE)
-        if not source.keys() & {"csv", "forecast_errors"}:
-            check_keys(key, source, ["csv", "forecast_errors"], ["csv"])
-        read = sources.forecast_errors if "forecast_errors" in source else sources.column
-        series[name] = read(key, source)
-        origins[name] = (
-            f"actual minus forecast in {Path(source['forecast_errors']).name}"
-            if "forecast_errors" in source
-            else f"{series[name].name} in {Path(source['csv']).name}"
-        )
-    return History(_joined(series), origins, kind, count, given.get("by_hour", False), sources)
+        source = table(key, value, EXAMPLE)
+        found = [(name, key, source)]
+        if source and all(isinstance(own, dict) for own in source.values()):
+            vectors[name] = pd.Index(list(source))
+            keys = (f"{key}.{member}" for member in source)
+            found = list(zip(entry_names(name, vectors[name]), keys, source.values(), strict=True))
+        for _, own_key, own in found:
+            if not own.keys() & set(_FORMS):
+                check_keys(own_key, own, _FORMS, ["csv"])
+        yield from found
 
 
-def _joined(series: dict[str, pd.Series]) -> pd.DataFrame:
+def _levels(key: str, value: Any, sources: Sources) -> Floats:
+    levels = tabulate(key, read_profile(key, value, sources), sources.horizon, None)
+    if levels.ndim != 1:
+        raise InputError(f"{key}: give one number, or one value per stage")
+    return checks.floats(key, levels)
+
+
+def _joined(series: dict[str, pd.Series], *, repeat: bool) -> pd.DataFrame:
+    """One table. With `repeat`, the coarser series are put on the step of the finest."""
     if not series:
-        raise InputError(f"uncertainty.history: is empty; name a quantity, as in {_EXAMPLE}")
+        raise InputError(f"uncertainty.history: is empty; name a quantity, as in {EXAMPLE}")
     first, *_ = series
     clock = series[first].index
     for name, own in series.items():
@@ -153,4 +190,10 @@ def _joined(series: dict[str, pd.Series]) -> pd.DataFrame:
                 f"uncertainty.history.{name}: is not in the time zone of {first}; give the case a "
                 "timezone"
             )
+    if repeat and len(series) > 1 and isinstance(clock, pd.DatetimeIndex):
+        step = min(time_step("history", own.index) for own in series.values()) / HOUR
+        series = {
+            name: resample(f"uncertainty.history.{name}", own.to_frame(), step).iloc[:, 0]
+            for name, own in series.items()
+        }
     return pd.concat(series, axis="columns", sort=True)

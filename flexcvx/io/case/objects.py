@@ -49,7 +49,7 @@ def _value(key: str, value: Any, field: dataclasses.Field[Any], sources: Sources
     choices = get_args(field.type)
     if "rule" in field.metadata:
         in_time = field.metadata["rule"].varies_in_time
-        return _profile(key, value, sources) if in_time else fixed(key, value)
+        return read_profile(key, value, sources) if in_time else fixed(key, value)
     if field.name == "discomfort":
         given = table(key, value, "{ cold = 1, warm = 1, exponent = 2 }")
         return read_object(key, given, Discomfort, sources)
@@ -62,12 +62,12 @@ def _value(key: str, value: Any, field: dataclasses.Field[Any], sources: Sources
     return text(key, value) if str in (field.type, *choices) else numbers(key, value)
 
 
-def _profile(key: str, value: Any, sources: Sources) -> Any:
+def read_profile(key: str, value: Any, sources: Sources) -> Any:
     if not isinstance(value, dict):
         return _regular(key, value)
     if "random" in value:
         check_keys(key, value, ["random", "scale", "offset", "lower", "upper"])
-        parts = {n: _profile(f"{key}.{n}", value[n], sources) for n in value if n != "random"}
+        parts = {n: read_profile(f"{key}.{n}", value[n], sources) for n in value if n != "random"}
         for name, part in parts.items():
             if isinstance(part, Random):
                 raise InputError(f"{key}.{name}: cannot be random too; give numbers or a file")
@@ -87,7 +87,7 @@ def _from_file(key: str, given: Table, sources: Sources) -> Any:
     """`offset` + `scale` times a column. Either may be a profile that is not random."""
     series = sources.on_stages(sources.column(key, given, "scale", "offset"))
     parts = {
-        n: _profile(f"{key}.{n}", given[n], sources) for n in ("scale", "offset") if n in given
+        n: read_profile(f"{key}.{n}", given[n], sources) for n in ("scale", "offset") if n in given
     }
     if not parts:
         return series

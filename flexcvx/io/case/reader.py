@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 from flexcvx.errors import InputError
 from flexcvx.files import PathLike
 from flexcvx.io.case.document import load_document
-from flexcvx.io.case.history import History, Refit
+from flexcvx.io.case.history import History
+from flexcvx.io.case.holdout import Histories
 from flexcvx.io.case.objects import fields_of, fixed, read_object, read_unit
+from flexcvx.io.case.refit import Refit
 from flexcvx.io.case.risk import read_risk
 from flexcvx.io.case.sources import Sources
 from flexcvx.io.case.tables import Table, check_keys, dotted, numbers, reworded, table
@@ -19,7 +21,7 @@ from flexcvx.units import Balance, Line, TerminalValue
 
 class Case(NamedTuple):
     model: Model
-    history: History | None
+    history: History | Histories | None
 
 
 def read_case(path: PathLike) -> Model:

@@ -62,20 +62,24 @@ class Sources:
     def column(self, key: str, given: Table, *others: str) -> pd.Series:
         """The series for `{ csv = ..., column = ... }`, for stages that begin at any stamp."""
         check_keys(key, given, ["csv", "column", *OPTIONS, *others], ["csv"])
-        options = {"timezone": self.timezone} | {n: given[n] for n in given if n not in others}
+        options: Table = {"timezone": self.timezone}
+        options |= {name: given[name] for name in given if name not in others}
         path = self.folder / text(f"{key}.csv", options.pop("csv"))
         with reworded({"^": f"{key}: "}):
             return self._at_step(path, read_column(path, **options))
 
-    def forecast_errors(self, key: str, given: Table) -> pd.Series:
-        """The series for `{ forecast_errors = ... }`: actual minus forecast."""
-        check_keys(key, given, ["forecast_errors", "forecast", "actual", "actual_path", *OPTIONS])
-        options: Table = {"timezone": self.timezone, **given}
+    def forecast_errors(self, key: str, given: Table, *others: str) -> dict[str, pd.Series]:
+        """The `forecast` of `{ forecast_errors = ... }`, and its `error`: actual minus forecast."""
+        files = ["forecast_errors", "forecast", "actual", "actual_path"]
+        check_keys(key, given, [*files, *OPTIONS, *others])
+        options: Table = {"timezone": self.timezone}
+        options |= {name: given[name] for name in given if name not in others}
         path = self.folder / text(f"{key}.forecast_errors", options.pop("forecast_errors"))
         if "actual_path" in options:
             options["actual_path"] = self.folder / text(f"{key}.actual_path", given["actual_path"])
         with reworded({"^": f"{key}: "}):
-            return self._at_step(path, read_history(path, **options)["error"])
+            read = read_history(path, **options)
+            return {name: self._at_step(path, read[name]) for name in ("forecast", "error")}
 
     def on_stages(self, series: Timed) -> Timed:
         """Only the rows that lie whole steps from `start`, or else from the first midnight."""

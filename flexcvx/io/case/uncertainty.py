@@ -3,7 +3,9 @@
 from typing import Any
 
 from flexcvx.errors import InputError
-from flexcvx.io.case.history import History, Refit, read_history_table
+from flexcvx.io.case.history import EXAMPLE, SIZES, History, read_history_table
+from flexcvx.io.case.holdout import Histories
+from flexcvx.io.case.refit import Refit
 from flexcvx.io.case.sources import Sources
 from flexcvx.io.case.tables import Table, check_keys, numbers, shown, table, take_kind
 from flexcvx.profiles import Each
@@ -21,27 +23,42 @@ _STANDS_FOR = {"noise": "values", "last_observed": "initial"}
 
 def read_uncertainty(
     value: Any, sources: Sources, refit: Refit | None
-) -> tuple[Uncertainty, History | None]:
+) -> tuple[Uncertainty, History | Histories | None]:
     """The process, and the history behind it if there is one."""
     given = table("uncertainty", value, "[uncertainty]")
-    kind = take_kind("uncertainty", given, [*_TABLES, "product"])
+    kind = take_kind("uncertainty", given, [*_TABLES | SIZES, "product"])
     if kind == "product":
         return _product(given, sources, refit)
     if refit is not None:
         kind, given = refit.applied(kind, given)
-    if "history" in given:
-        history = read_history_table(kind, given, sources)
-        return history.fit(), history
-    return _from_tables(kind, given, "history"), None
+    if "history" not in given and kind in _TABLES:
+        return _from_tables(kind, given, "history"), None
+    history = read_history_table(kind, given, sources)
+    process: Any = history.fit()
+    if (last := given.get("last_observed")) == "history":
+        process = process.starting_from(history.last_observed())
+    elif last is not None:
+        process = process.starting_from(_last_observed("uncertainty.last_observed", last))
+    return process, history
 
 
-def _product(given: Table, sources: Sources, refit: Refit | None) -> tuple[Product, None]:
+def _product(
+    given: Table, sources: Sources, refit: Refit | None
+) -> tuple[Product, Histories | None]:
     check_keys("uncertainty", given, ["parts"], ["parts"])
-    parts = []
-    for place, part in enumerate(_listed("parts", given["parts"])):
+    tables, processes, pasts = _listed("parts", given["parts"]), [], []
+    if refit is not None and (refit.file is not None or not any("history" in t for t in tables)):
+        raise InputError(
+            "uncertainty.parts: a product is tested on its parts' own histories; give one or more "
+            f"of them a line such as {EXAMPLE}, and leave --history out"
+        )
+    for place, part in enumerate(tables):
         with as_part(f"parts[{place}]"):
-            parts.append(read_uncertainty(part, sources, None)[0])
-    return Product(parts), None
+            process, past = read_uncertainty(part, sources, refit if "history" in part else None)
+        processes.append(process)
+        pasts += past.parts if isinstance(past, Histories) else [past or process]
+    fitted = any(isinstance(past, History) for past in pasts)
+    return Product(processes), Histories(pasts) if fitted else None
 
 
 def _from_tables(kind: str, given: Table, *known: str) -> Any:
@@ -50,13 +67,22 @@ def _from_tables(kind: str, given: Table, *known: str) -> Any:
     check_keys(
         "uncertainty", given, [*needed, *optional, *known], [k for k in needed if k not in spared]
     )
-    read = {"values": named_numbers, "last_observed": named_numbers, "noise": _noise}
+    read = {"values": _by_quantity, "last_observed": _last_observed, "noise": _noise}
     return process(
         **{key: read.get(key, numbers)(f"uncertainty.{key}", given[key]) for key in given}
     )
 
 
-def named_numbers(key: str, value: Any) -> Table:
+def _last_observed(key: str, value: Any) -> Any:
+    if isinstance(value, str):
+        raise InputError(
+            f"{key}: expected values, as in last_observed.wind = 3.5, or for a fitted chain the "
+            f'word "history", but got {shown(value)}'
+        )
+    return _by_quantity(key, value) if isinstance(value, dict) else numbers(key, value)
+
+
+def _by_quantity(key: str, value: Any) -> Table:
     """Numbers by quantity. A vector has them by member, or in a list under `each`."""
     found = table(key, value, f"{key.rpartition('.')[2]}.wind = ...")
     for name, own in found.items():

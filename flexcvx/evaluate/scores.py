@@ -14,6 +14,7 @@ from flexcvx.errors import InputError
 from flexcvx.model import Model, compiled
 from flexcvx.results.dataset import RESULTS_FORMAT
 from flexcvx.risk import CVaR
+from flexcvx.units import Renewable
 
 TOTALS = ("total_cost", "shed_energy", "curtailment", "spilled_energy", "discomfort")
 METRICS = ("mean_cost", "cvar_cost", "max_cost", *TOTALS[1:])
@@ -23,10 +24,11 @@ _DRAWS_AT_ONCE = 1_000_000
 
 def sources(model: Model) -> dict[str, list[str]]:
     """For each total but the cost, the model's variables that add up to it."""
+    renewables = [name for name in sorted(model.units) if isinstance(model.units[name], Renewable)]
     wanted = {
         "shed_energy": ["shed"],
         "curtailment": [f"{unit}.curtail" for unit in sorted(model.units)],
-        "spilled_energy": ["spill"],
+        "spilled_energy": ["spill", *(f"{unit}.curtailed" for unit in renewables)],
         "discomfort": [f"{unit}.discomfort" for unit in sorted(model.units)],
     }
     labels = compiled(model).problem.labels

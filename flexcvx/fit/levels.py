@@ -119,7 +119,8 @@ def _neighbours(forecasts: Floats, errors: Floats, levels: Floats) -> Iterator[t
     levels, shift = levels.clip(forecasts[0], forecasts[-1]), max(1, width // _SHIFTS)
     first, last = (np.searchsorted(forecasts, levels, side) for side in ("left", "right"))
     start = (np.round((first + last - width) / 2 / shift) * shift).clip(0, count - width)
-    windows = np.where(last - first >= width, [first, last], [start, start + width]).astype(np.intp)
+    is_common = last - first >= width / 2  # such as a forecast of 0, which needs no neighbours
+    windows = np.where(is_common, [first, last], [start, start + width]).astype(np.intp)
     distinct, which = np.unique(windows, axis=1, return_inverse=True)
     for at, (low, high) in enumerate(distinct.T):
         yield np.flatnonzero(which.ravel() == at), np.sort(errors[low:high])

@@ -25,6 +25,15 @@ class State(NamedTuple):
     end: cp.Variable
 
 
+class Opposed(NamedTuple):
+    """Two controls that should not both be above zero."""
+
+    first: str
+    second: str
+    reason: str | None = None
+    cancel: bool = False  # lowering both alike breaks no constraint
+
+
 class Input(cp.Parameter):
     """A profile's value in a stage: `offset`, plus `scale` times a random quantity if any."""
 
@@ -66,7 +75,7 @@ class Declaration:
     costs: list[tuple[str | None, cp.Expression]] = field(default_factory=list)
     injections: list[tuple[int, cp.Expression]] = field(default_factory=list)  # by bus
     reports: dict[str, tuple[cp.Expression, pd.Index | None]] = field(default_factory=dict)
-    opposed: list[tuple[str, str, str | None]] = field(default_factory=list)  # and the reason
+    opposed: list[Opposed] = field(default_factory=list)
     may_be_spilled: str | None = None  # a control that is there for the taking, like the wind
     inputs: list[Input] = field(default_factory=list)
     members: pd.Index | None = None

@@ -16,6 +16,7 @@ from flexcvx.declaration import (
     Declared,
     Input,
     NeedsNumbers,
+    Opposed,
     Quantity,
     Role,
     State,
@@ -23,7 +24,7 @@ from flexcvx.declaration import (
 )
 from flexcvx.errors import InputError
 from flexcvx.profiles import Fixed, Horizon, Profile, Random
-from flexcvx.terms import Labels
+from flexcvx.terms import Labels, Size
 
 _RESERVED = ("cost", "injection")
 
@@ -115,10 +116,10 @@ class Stage:
         *,
         lower: Any = None,
         upper: Any = None,
-        size: Labels | None = None,
+        size: Size | None = None,
         timing: Timing = "after_outcome",
     ) -> cp.Variable:
-        """Declare a decision. `size`, a count or labels, makes it a vector.
+        """Declare a decision. `size`, a count or labels, makes it a vector, and a pair a matrix.
 
         It is taken after the stage's outcome is seen, unless `timing` is "before_outcome" (at
         the end of the stage before), "before_horizon" (each stage's value, before the first
@@ -126,7 +127,7 @@ class Stage:
         """
         if timing not in get_args(Timing):
             raise checks.unknown(f"{self._field}.timing", "timing", timing, get_args(Timing))
-        return self._declare(name, timing, lower, upper, size).variable
+        return self._declare(name, timing, lower, upper, self._entries(name, size)).variable
 
     def state(
         self,
@@ -135,20 +136,37 @@ class Stage:
         initial: Fixed,
         lower: Any = None,
         upper: Any = None,
-        size: Labels | None = None,
+        size: Size | None = None,
     ) -> State:
         """Declare a quantity that carries over to the next stage. The bounds hold at its end."""
-        field = f"{self._field}.{name}: initial"
-        labels = (
-            self._record.members
-            if size is None
-            else terms.labels(f"{self._field}.{name}: size", size)
-        )
-        first = checks.floats(field, profiles.per_member(field, initial, labels))
-        if size is None and self._record.members is None and first.ndim:
-            size = len(first)
-        declared = self._declare(name, "state", lower, upper, size, first)
+        field, labels = f"{self._field}.{name}: initial", self._entries(name, size)
+        if labels is None and (given := profiles.per_member(field, initial, None)).ndim:
+            labels = self._entries(name, len(given))
+        first = terms.state_values(field, initial, labels)
+        declared = self._declare(name, "state", lower, upper, labels, first)
         return State(declared.start, declared.variable)
+
+    def delay(self, name: str, value: Any, *, stages: int, initial: Any = 0.0) -> cp.Expression:
+        """What an affine `value` was, `stages` stages ago.
+
+        The state `name` holds what is under way, with the next to arrive first, and starts from
+        `initial`. For a vector it has a row for each entry, and a column for each stage.
+        """
+        field, sent = f"{self._field}.{name}", terms.expression(self._field, "delay", value)
+        if not checks.count(f"{field}: stages", stages, low=0, high=10_000):
+            return sent
+        size: Size = pd.RangeIndex(1, stages + 1)
+        if sent.ndim:
+            rows = self._entries_of(name, sent)
+            if sent.ndim == 1 and np.ndim(profiles.raw(initial)) == 1:
+                initial = terms.state_values(f"{field}: initial", initial, rows)[:, None]
+            size = (rows if sent.ndim == 1 else sent.size, size)
+        queue = self.state(name, initial=initial, size=size)
+        before, after = (cp.reshape(side, (sent.size, stages), order="F") for side in queue)
+        self.require(after[:, -1] == cp.vec(sent, order="F"), name=name)
+        if stages > 1:
+            self.require(after[:, :-1] == before[:, 1:], name=name)
+        return cp.reshape(before[:, 0], sent.shape, order="F")
 
     def require(self, *constraints: cp.Constraint, name: str | None = None) -> None:
         """Add convex constraints. Errors call them by `name`."""
@@ -183,16 +201,15 @@ class Stage:
         """Draw power from the balance."""
         self.inject(-self._total("consume", power), bus=bus)
 
-    def report(self, name: str, value: Any, *, size: Labels | None = None) -> None:
+    def report(self, name: str, value: Any, *, size: Size | None = None) -> None:
         """Show an affine expression in the results."""
         self._claim(name)
         value = terms.expression(self._field, "report", value)
-        if size is None and value.ndim:
-            members = self._record.members
-            size = members if members is not None and len(members) == value.size else value.size
-        labels = None if size is None else terms.labels(f"{self._field}.{name}: size", size)
-        if value.shape != (() if labels is None else (len(labels),)):
-            raise InputError(f"{self._field}.{name}: report a scalar, or a vector of its size")
+        labels = self._entries_of(name, value) if size is None else self._entries(name, size)
+        if value.shape != terms.shape_of(labels):
+            raise InputError(
+                f"{self._field}.{name}: report a scalar, or a vector or a matrix of its size"
+            )
         self._record.reports[name] = (value, labels)
 
     def warn_if_both(
@@ -205,7 +222,18 @@ class Stage:
         names = {id(known.variable): name for name, known in self._record.variables.items()}
         if id(first) not in names or id(second) not in names or first.shape != second.shape:
             raise InputError(f"{self._field}: warn_if_both() takes two controls of one size")
-        self._record.opposed.append((names[id(first)], names[id(second)], reason))
+        self._record.opposed.append(Opposed(names[id(first)], names[id(second)], reason))
+
+    def _entries(self, name: str, size: Size | None) -> pd.Index | None:
+        field = f"{self._field}.{name}: size"
+        return self._record.members if size is None else terms.entries(field, size)
+
+    def _entries_of(self, name: str, value: cp.Expression) -> Any:
+        """Labels for an expression: the members, if it has an entry or a row for each."""
+        members, size = self._record.members, list(value.shape)
+        if members is not None and size[:1] == [len(members)]:
+            size[0] = members
+        return self._entries(name, tuple(size)) if size else None
 
     def _declare(
         self,
@@ -213,26 +241,22 @@ class Stage:
         role: Role,
         lower: Any,
         upper: Any,
-        size: Labels | None,
+        labels: pd.Index | None,
         initial: Floats | None = None,
     ) -> Declared:
         self._claim(name)
-        field = f"{self._field}.{name}"
-        labels = self._record.members if size is None else terms.labels(f"{field}: size", size)
-        shape = () if labels is None else (len(labels),)
+        field, shape = f"{self._field}.{name}", terms.shape_of(labels)
         variable = cp.Variable(shape, name=name if initial is None else f"{name}.end")
-        start = None
-        if initial is not None:
-            start = cp.Variable(shape, name=f"{name}.start")
-            initial = np.broadcast_to(terms.fitting(f"{field}: initial", initial, shape), shape)
+        start = None if initial is None else cp.Variable(shape, name=f"{name}.start")
         bounds = []
         for side, bound, sign in (("lower", lower, -1), ("upper", upper, 1)):
             if isinstance(bound, Random):
                 raise InputError(f"{field}: {side}: pass a profile through stage.at(...)")
             if bound is not None and not isinstance(bound, cp.Expression):
+                bound = terms.in_order(f"{field}: {side}", bound, labels)
                 bound = checks.floats(f"{field}: {side}", bound, infinite=True)
             if bound is not None:
-                terms.fitting(f"{field}: {side}", bound, shape)
+                bound = terms.fitting(f"{field}: {side}", bound, shape)
             bound = terms.frozen(self._field, bound) if isinstance(bound, cp.Expression) else bound
             if isinstance(bound, cp.Expression) and terms.is_late(bound, role):
                 self.require(sign * variable <= sign * bound, name=f"{side} bound of {name}")
@@ -288,6 +312,11 @@ class Recorder(Stage):
     def declaration(self) -> Declaration:
         return self._record
 
+    @property
+    def field(self) -> str:
+        """What errors call the unit."""
+        return self._field
+
     def scalar_at(self, field: str, profile: Profile) -> Any:
         """The value of a field of a bus or a line, which errors call by its own name."""
         value = self._at(field, profile)
@@ -295,9 +324,9 @@ class Recorder(Stage):
             raise InputError(f"{field}: give one number, or one value per stage")
         return value
 
-    def link(self, name: str, size: int | None) -> cp.Variable:
+    def link(self, name: str, labels: pd.Index | None) -> cp.Variable:
         """A variable that stands for the end value of another unit's state."""
-        variable = cp.Variable(() if size is None else size, name=name)
+        variable = cp.Variable(terms.shape_of(labels), name=name)
         free = np.array(np.inf)
         self._record.variables[name] = Declared(name, "link", variable, -free, free)
         return variable

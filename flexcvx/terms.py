@@ -1,17 +1,24 @@
 """Checks on the expressions, bounds and labels that a unit hands to a stage."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
+from numbers import Integral
 from typing import Any, TypeAlias
 
 import cvxpy as cp
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from flexcvx import checks
+from flexcvx.checks import Floats
 from flexcvx.declaration import Input, Role, State
 from flexcvx.errors import InputError
+from flexcvx.profiles import per_member
 
 Labels: TypeAlias = int | Sequence[Any] | pd.Index
+Size: TypeAlias = Labels | tuple[Labels, Labels]
+
+_MOST_ENTRIES = 10**6
 
 
 def rebuilt(node: Any, args: list[Any]) -> Any:
@@ -80,6 +87,14 @@ def is_late(bound: cp.Expression, role: Role) -> bool:
 
 
 def fitting(field: str, value: Any, shape: tuple[int, ...]) -> Any:
+    if len(shape) == 2 and value.shape:
+        rows, columns = shape
+        if value.shape not in (shape, (rows, 1), (1, columns)):
+            raise InputError(
+                f"{field}: has the shape {value.shape}; give one number, or the shape {shape}, "
+                f"or {rows, 1} for a value in each row, or {1, columns} for one in each column"
+            )
+        return value + np.zeros(shape)
     if value.shape not in ((), shape):
         raise InputError(
             f"{field}: has {value.size} values, but the variable has {np.prod(shape, dtype=int)}; "
@@ -88,9 +103,63 @@ def fitting(field: str, value: Any, shape: tuple[int, ...]) -> Any:
     return value
 
 
+def entries(field: str, size: Size) -> pd.Index:
+    """A label for each entry. A matrix's are pairs, in CVXPY's order: column after column."""
+    if not isinstance(size, tuple) or not all(
+        isinstance(axis, Integral | Sized) and not isinstance(axis, str) for axis in size
+    ):
+        return labels(field, size)
+    if len(size) not in (1, 2):
+        raise InputError(f"{field}: has {len(size)} axes; give one, or two for a matrix")
+    axes = [labels(field, axis) for axis in size]
+    if len(axes) == 1:
+        return axes[0]
+    count = checks.count(field, len(axes[0]) * len(axes[1]), high=_MOST_ENTRIES)
+    column, row = np.divmod(np.arange(count), len(axes[0]))
+    return pd.MultiIndex(levels=axes, codes=[row, column], names=[axis.name for axis in axes])
+
+
+def axes_of(index: pd.Index | None) -> list[pd.Index]:
+    if index is None:
+        return []
+    return list(index.levels) if isinstance(index, pd.MultiIndex) else [index]
+
+
+def shape_of(index: pd.Index | None) -> tuple[int, ...]:
+    return tuple(map(len, axes_of(index)))
+
+
+def shaped(values: Floats, index: pd.Index | None) -> Floats:
+    """`values`, whose last axis has the entries, with that axis as a number, vector or matrix."""
+    if isinstance(index, pd.MultiIndex):
+        return values.reshape(*values.shape[:-1], *shape_of(index)[::-1]).swapaxes(-1, -2)
+    return values[..., 0] if index is None else values
+
+
+def in_order(field: str, value: Any, index: pd.Index | None) -> Any:
+    """A table for a matrix, with its rows and columns matched by label."""
+    if isinstance(value, xr.DataArray) and value.ndim == 2:
+        names = [axis.name for axis in axes_of(index)]
+        value = (value.transpose(*names) if set(names) == set(value.dims) else value).to_pandas()
+    if isinstance(value, pd.DataFrame) and isinstance(index, pd.MultiIndex):
+        for axis in index.levels:
+            places = per_member(field, pd.Series(range(len(value)), value.index), axis)
+            value = value.iloc[places.astype(int)].T
+    return value
+
+
+def state_values(field: str, value: Any, index: pd.Index | None) -> Floats:
+    """A user's value for a state, as finite numbers in its shape."""
+    if isinstance(index, pd.MultiIndex):
+        numbers = checks.floats(field, in_order(field, value, index))
+    else:
+        numbers = checks.floats(field, per_member(field, value, index))
+    return np.broadcast_to(fitting(field, numbers, shape_of(index)), shape_of(index))
+
+
 def labels(field: str, given: Labels) -> pd.Index:
     if isinstance(given, str) or not hasattr(given, "__len__"):
-        return pd.RangeIndex(checks.count(field, given, high=10**6))
+        return pd.RangeIndex(checks.count(field, given, high=_MOST_ENTRIES))
     if isinstance(given, tuple) and all(isinstance(label, int) for label in given):
         raise InputError(
             f"{field}: {given} looks like a shape; give one count, or a list of labels"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flexcvx import checks, profiles
+from flexcvx import checks, terms
 from flexcvx.checks import Floats
 from flexcvx.compiler.alike import StageKeys
 from flexcvx.compiler.block import Block
@@ -55,9 +55,9 @@ def compile_problem(
         ]
         costs = tuple(f"{part.name}.cost" for part in present)
         opposed = tuple(
-            (part.prefix + one, part.prefix + other, reason)
+            pair._replace(first=part.prefix + pair.first, second=part.prefix + pair.second)
             for part, block in blocks
-            for one, other, reason in block.declaration.opposed
+            for pair in block.declaration.opposed
         )
         entering = carried[prelude.place(first)]
         slots = tuple(_slot(item, columns, labels) for item in entering)
@@ -144,29 +144,31 @@ def _initial_state(states: list[Carried], overrides: Mapping[str, Any]) -> Float
         if name not in known:
             raise checks.unknown("initial", "state", name, known)
         values[name] = state_value(f"initial.{name}", value, known[name].labels)
-    return np.concatenate([np.zeros(0), *(np.ravel(np.asarray(v)) for v in values.values())])
+    return np.concatenate([np.zeros(0), *(np.ravel(np.asarray(v), "F") for v in values.values())])
 
 
 def state_value(field: str, value: Any, labels: pd.Index | None) -> Floats:
     """A user's value for a state, as a finite vector of the state's size."""
-    members = pd.RangeIndex(1) if labels is None else labels
-    row = checks.floats(field, profiles.per_member(field, value, members))
-    return np.broadcast_to(row, len(members))
+    return terms.state_values(field, value, pd.RangeIndex(1) if labels is None else labels).ravel(
+        "F"
+    )
 
 
 def _labels(parts: Sequence[Part], horizon: Horizon) -> dict[str, pd.Index | None]:
-    """Every reported name, with a named dimension for each vector."""
+    """Every reported name, with a named dimension for each axis."""
     found: dict[str, pd.Index | None] = {}
     dimensions = {"bus": pd.Index(horizon.buses)} if horizon.buses else {}
 
-    def named(part: Part, name: str, labels: pd.Index | None, fleet: bool) -> pd.Index | None:
-        if labels is None:
-            return None
-        own = f"{part.name}_member" if fleet else f"{part.name}_{name}_index"
-        wanted = own if labels.name is None else str(labels.name)
-        if wanted in _TAKEN or not dimensions.setdefault(wanted, labels).equals(labels):
-            wanted = own
-        return labels.rename(wanted)
+    def named(part: Part, name: str, labels: pd.Index, members: pd.Index | None) -> pd.Index:
+        axes, names = terms.axes_of(labels), list[str]()
+        for axis, word in zip(axes, ("row", "column") if axes[1:] else ("index",), strict=True):
+            plain = f"{part.name}_{name}_{word}"
+            own = f"{part.name}_member" if members is not None and axis.equals(members) else plain
+            wanted = own if axis.name is None else str(axis.name)
+            if wanted in _TAKEN or not dimensions.setdefault(wanted, axis).equals(axis):
+                wanted = own
+            names.append(plain if wanted in names else wanted)
+        return labels.set_names(names)
 
     for part in parts:
         for block in dict.fromkeys(filter(None, part.blocks)):
@@ -175,9 +177,9 @@ def _labels(parts: Sequence[Part], horizon: Horizon) -> dict[str, pd.Index | Non
             sized |= {name: labels for name, (_, labels) in declaration.reports.items()}
             sized |= {name: None for name, _ in declaration.costs if name}
             for name, labels in sized.items():
-                members = declaration.members
-                fleet = members is not None and labels is not None and labels.equals(members)
-                found[part.prefix + name] = named(part, name, labels, fleet)
+                found[part.prefix + name] = (
+                    None if labels is None else named(part, name, labels, declaration.members)
+                )
             if declaration.injections and part.prefix:
                 found[f"{part.name}.injection"] = None
         found[f"{part.name}.cost"] = None
@@ -187,5 +189,5 @@ def _labels(parts: Sequence[Part], horizon: Horizon) -> dict[str, pd.Index | Non
 # Names that results use for something else, and so cannot be those of dimensions.
 _TAKEN = (
     *("path", "stage", "time", "day", "node", "cost", "price", "probability"),
-    *("shed", "spill", "wind", "demand", "flow"),
+    *("shed", "spill", "wind", "demand", "flow", "forward_flow", "backward_flow", "line_loss"),
 )

@@ -172,7 +172,9 @@ class Columns:
     def _bound(self, bound: cp.Expression | Floats, stage: int, size: int) -> Affine:
         is_expression = isinstance(bound, cp.Expression)
         stages = self.stages + (stage - self.stages[0])
-        found = self.features.affine(bound, stages) if is_expression else self._fixed(bound.ravel())
+        found = (
+            self.features.affine(bound, stages) if is_expression else self._fixed(bound.ravel("F"))
+        )
         return found if len(found.base) == size else found.take(np.zeros(size, np.intp))
 
     def _fixed(self, values: Floats) -> Affine:

@@ -14,6 +14,7 @@ from flexcvx.compiler.features import all_features
 from flexcvx.compiler.prelude import Prelude
 from flexcvx.compiler.program import Program, Rows
 from flexcvx.compiler.sizes import Sizes
+from flexcvx.declaration import Opposed
 from flexcvx.uncertainty import Graph
 
 
@@ -42,7 +43,7 @@ class Readout:
     expressions: Mapping[str, slice]  # among `rows`
     variables: Mapping[str, Ints]  # among the columns
     costs: tuple[str, ...]  # the expressions that add up to the stage's cost
-    opposed: tuple[tuple[str, str, str | None], ...]  # should not both be positive, and why
+    opposed: tuple[Opposed, ...]
     slots: tuple[Slot, ...]
     units: tuple[Placed, ...]
     keys: StageKeys

@@ -16,7 +16,7 @@ from flexcvx.risk import per_stage
 from flexcvx.stage import Unit, fleet
 from flexcvx.uncertainty import Uncertainty
 from flexcvx.uncertainty.processes import Certain, graph_of, needless
-from flexcvx.units import Balance, Buses, Grid, Line, Terminal
+from flexcvx.units import Balance, Buses, Function, Grid, Line, Terminal
 from flexcvx.units.fields import BuiltIn, check_feasible, check_fixed, check_outcomes
 
 MAX_STAGES = 10_000
@@ -67,7 +67,10 @@ def compose(model: Portfolio) -> tuple[Horizon, tuple[Part, ...], Problem]:
 
 def _all_units(model: Portfolio) -> dict[str, Unit]:
     """The user's units in name order, so that no result depends on the order given."""
-    units = _named("units", model.units, Unit, "a Unit, such as Storage(...)")
+    given: Any = model.units
+    if isinstance(given, Mapping):
+        given = {name: _as_unit(unit) for name, unit in given.items()}
+    units = _named("units", given, Unit, "a Unit, such as Storage(...), or a function of the stage")
     for name in units:
         if "." in name or "/" in name or name in _RESERVED:
             raise InputError(
@@ -88,6 +91,11 @@ def _all_units(model: Portfolio) -> dict[str, Unit]:
     if not units:
         raise InputError("units: the model is empty; give it a unit or a balance")
     return units
+
+
+def _as_unit(given: Any) -> Any:
+    is_function = callable(given) and not isinstance(given, Unit | type)
+    return Function(function=given) if is_function else given
 
 
 def _check_size(field: str, unit: Unit, stages: int) -> None:

@@ -12,17 +12,38 @@ _WHY_BOTH = (
 )
 
 
+def netted(problem: Problem, place: int, columns: Floats, features: Floats) -> Floats:
+    """The decisions without what cancels at no cost, such as buying and selling at one price."""
+    readout, cost = problem.readouts[place], problem.programs[place].cost
+    for pair in (pair for pair in readout.opposed if pair.cancel):
+        one, other = readout.variables[pair.first], readout.variables[pair.second]
+        both = np.minimum(columns[:, one], columns[:, other])
+        if both.max(initial=0) > 0:
+            prices = cost.take(one)(features), -cost.take(other)(features)
+            both *= (both > 0) & np.isclose(*prices, rtol=1e-12, atol=0)
+            columns = columns.copy()
+            columns[:, one] -= both
+            columns[:, other] -= both
+    return columns
+
+
 def cautions(problem: Problem, place: int, columns: Floats, outcomes: Floats) -> dict[str, str]:
     """A note for each kind of such decision in one stage, by the kind."""
     program, readout, notes = problem.programs[place], problem.readouts[place], {}
     small = _NOTICEABLE * np.exp2(problem.sizes.likely[readout.keys.columns])
     when = problem.prelude.describe(place)
-    for first, second, reason in readout.opposed:
+    features = program.features(outcomes)
+    columns = netted(problem, place, columns, features)
+    for first, second, reason, _ in readout.opposed:
         one, other = (readout.variables[name] for name in (first, second))
         both = ((columns[:, one] > small[one]) & (columns[:, other] > small[other])).any(axis=0)
         if both.any():
             labels = problem.labels[first]
-            whose = "" if labels is None else f" for {labels[both].tolist()[0]!r}"
+            whose = (
+                ""
+                if labels is None
+                else f" for {labels.name or 'entry'} {labels[both].tolist()[0]!r}"
+            )
             notes[f"{first} {second}"] = (
                 f"{first} and {second} are both above zero, first {when}{whose}: "
                 f"{reason or _WHY_BOTH}"
@@ -30,7 +51,6 @@ def cautions(problem: Problem, place: int, columns: Floats, outcomes: Floats) ->
     if "shed" not in readout.variables:
         return notes
     shed, spill = (readout.variables[name] for name in ("shed", "spill"))
-    features = program.features(outcomes)
     reported = readout.rows.constant(features)
     demand, wind = (reported[:, readout.expressions[name]] for name in ("demand", "wind"))
     # What units inject whatever is decided counts as generation, or as demand, too.

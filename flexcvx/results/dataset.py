@@ -1,4 +1,4 @@
-"""The layout of results: every variable over (path, stage), and a third dimension for vectors."""
+"""The layout of results: every variable over (path, stage), and then its own axes."""
 
 import fnmatch
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from flexcvx import checks, notices
+from flexcvx import checks, notices, terms
 from flexcvx.checks import Floats
 from flexcvx.compiler import Problem
 from flexcvx.profiles import Horizon
-from flexcvx.results.cautions import cautions
+from flexcvx.results.cautions import cautions, netted
 from flexcvx.results.solution import Decisions, TreeSolution, nested_values
 from flexcvx.risk import RiskMeasure
 from flexcvx.timezones import zone_name
@@ -55,19 +55,20 @@ class Layout:
         """One stage's kept quantities, each with a row per row of `decisions`."""
         problem, readout = self._problem, self._problem.readouts[place]
         features = problem.programs[place].features(outcomes)
-        rows = readout.rows(decisions.columns, features)
+        decided = netted(problem, place, decisions.columns, features)
+        rows = readout.rows(decided, features)
         found = {name: rows[:, span] for name, span in readout.expressions.items()}
         found["cost"] = sum((found[name] for name in readout.costs), np.zeros((len(rows), 1)))
         found["cost_to_go"] = decisions.value[:, None]
         found["price"] = decisions.duals / self._lengths[problem.prelude.stage(place)]
         for name, columns in readout.variables.items():
             if name in self.labels:
-                found[name] = decisions.columns[:, columns]
+                found[name] = decided[:, columns]
         worth = -decisions.slopes
         found |= {f"{slot.name}.marginal_value": worth[:, slot.entries] for slot in readout.slots}
         found |= {name: outcomes[:, columns] for name, columns in self._outcomes.items()}
         return {
-            name: (found[name][:, 0] if labels is None else found[name]) + 0.0  # never -0.0
+            name: terms.shaped(found[name], labels) + 0.0  # never -0.0
             for name, labels in self.labels.items()
             if name in found and found[name].size
         }
@@ -76,7 +77,7 @@ class Layout:
         """An array for each name, by stage and then path so that a stage is quick to fill."""
         shape = (self._horizon.stages, paths)
         return {
-            name: np.full(shape if labels is None else (*shape, len(labels)), np.nan)
+            name: np.full((*shape, *terms.shape_of(labels)), np.nan)
             for name, labels in self.labels.items()
         }
 
@@ -92,11 +93,9 @@ class Layout:
         coords: dict[str, Any] = {"path": range(len(probability)), "stage": range(horizon.stages)}
         variables: dict[str, Any] = {}
         for name, array in arrays.items():
-            dims, labels = ["path", "stage"], self.labels.get(name)
-            if labels is not None:
-                dims.append(labels.name)
-                coords[labels.name] = plain_labels(labels)
-            variables[name] = (dims, array.swapaxes(0, 1))
+            axes = terms.axes_of(self.labels.get(name))
+            coords |= {axis.name: plain_labels(axis) for axis in axes}
+            variables[name] = (["path", "stage", *(a.name for a in axes)], array.swapaxes(0, 1))
         discount = problem.programs[-1].discount
         total = discount ** np.arange(horizon.stages) @ arrays["cost"]
         variables |= {"total_cost": ("path", total), "probability": ("path", probability)}

@@ -6,6 +6,7 @@ from flexcvx.units.connection import Connection
 from flexcvx.units.conventional import Conventional
 from flexcvx.units.day_ahead import DayAhead
 from flexcvx.units.deferrable import DeferrableLoad
+from flexcvx.units.function import Function
 from flexcvx.units.grid import Grid, Line
 from flexcvx.units.renewable import Renewable
 from flexcvx.units.reserve import Reserve
@@ -34,6 +35,7 @@ __all__ = [
     "DayAhead",
     "DeferrableLoad",
     "Discomfort",
+    "Function",
     "Grid",
     "Line",
     "Renewable",

@@ -6,8 +6,9 @@ import cvxpy as cp
 import numpy as np
 
 from flexcvx import notices
+from flexcvx.declaration import Opposed
 from flexcvx.profiles import Fixed, Horizon, Profile
-from flexcvx.stage import Stage
+from flexcvx.stage import Recorder, Stage
 from flexcvx.units.fields import BuiltIn, check_feasible, fixed, is_set, limit, profile, table
 
 _BOTH_WAYS = (
@@ -32,13 +33,14 @@ class Connection(BuiltIn):
     initial_peak: Fixed = fixed(0.0, low=0)
 
     def build(self, stage: Stage) -> None:
+        assert isinstance(stage, Recorder)
         at = stage.at
         bought = stage.control("bought", lower=0, upper=at(self.import_limit))
         sold = stage.control("sold", lower=0, upper=at(self.export_limit))
         stage.cost(cp.multiply(at(self.import_price), bought))
         stage.cost(-cp.multiply(at(self.export_price), sold))
         stage.inject(bought - sold)
-        stage.warn_if_both(bought, sold, reason=_BOTH_WAYS)
+        stage.declaration.opposed.append(Opposed("bought", "sold", _BOTH_WAYS, cancel=True))
         if is_set(self, "peak_price"):
             peak = stage.state("peak", initial=stage.each(self.initial_peak), lower=0)
             stage.require(peak.end >= peak.start, peak.end >= bought, name="peak")

@@ -9,28 +9,38 @@ import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
 from flexcvx import checks
+from flexcvx.checks import Floats
 from flexcvx.errors import InputError
 from flexcvx.profiles import Profile
 from flexcvx.stage import Recorder, Stage, Unit
 from flexcvx.units import fields
 
+_BOTH_WAYS = (
+    "the line flows both ways to burn energy in its losses, which pays, or costs nothing; lower "
+    "the cost of spilling, or set its loss to 0"
+)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Line(fields.Checked):
-    """A lossless line whose flow, positive from `source` to `target`, stays within `limit`.
+    """A line whose flow, positive from `source` to `target`, stays within `limit`.
 
     With a `reactance` the flow follows DC power flow. Without one it is freely chosen.
+    The share `loss` of what is sent, in either direction, does not arrive.
     """
 
     source: str
     target: str
     limit: Profile = fields.limit(np.inf)
     reactance: float | None = None
+    loss: float = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.reactance is not None:
             checks.positive("Line.reactance", self.reactance)
+        if checks.number("Line.loss", self.loss, low=0) >= 1:
+            raise InputError(f"Line.loss: must be below 1, but is {self.loss:g}; for 3%, give 0.03")
         if self.source == self.target:
             raise InputError(f"Line.target: is {self.target!r}, like the source; name another bus")
 
@@ -65,6 +75,8 @@ class Grid(Unit):
             arrives[[self.buses.index(line.source), self.buses.index(line.target)], column] = -1, 1
         for place, bus in enumerate(self.buses):
             stage.inject(arrives[place] @ flow, bus=bus)
+        if any(line.loss for line in self.lines.values()):
+            self._add_losses(stage, flow, limits, arrives)
         reactance = np.array([line.reactance or 0.0 for line in self.lines.values()])
         physical = np.flatnonzero(reactance)
         if physical.size:
@@ -75,3 +87,20 @@ class Grid(Unit):
             angle = cp.Variable(len(others), name="angle")
             drop = cp.multiply(reactance[physical] / reactance.max(), flow[physical])
             stage.require(drop == -others.T @ angle, name="DC power flow")
+
+    def _add_losses(
+        self, stage: Stage, flow: cp.Variable, limits: cp.Expression, arrives: Floats
+    ) -> None:
+        """A lossy line's flow is what is sent one way, less what is sent the other."""
+        loss = np.array([line.loss for line in self.lines.values()], float)
+        lossy, names = np.flatnonzero(loss), pd.Index(list(self.lines), name="line")
+        own = names[lossy].rename("line" if loss.all() else "lossy_line")
+        forward, backward = (
+            stage.control(name, lower=0, upper=limits[lossy], size=own)
+            for name in ("forward_flow", "backward_flow")
+        )
+        stage.require(flow[lossy] == forward - backward, name="flow of a line with losses")
+        for ends, bus in zip(arrives[:, lossy] * loss[lossy], self.buses, strict=True):
+            stage.consume(np.maximum(ends, 0) @ forward - np.minimum(ends, 0) @ backward, bus=bus)
+        stage.report("line_loss", cp.multiply(loss[lossy], forward + backward), size=own)
+        stage.warn_if_both(forward, backward, reason=_BOTH_WAYS)

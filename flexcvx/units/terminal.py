@@ -7,7 +7,7 @@ from typing import Any
 import cvxpy as cp
 import pandas as pd
 
-from flexcvx import checks, profiles
+from flexcvx import checks, profiles, terms
 from flexcvx.errors import InputError
 from flexcvx.profiles import Fixed
 from flexcvx.stage import Recorder, Stage, Unit
@@ -47,8 +47,7 @@ class _EndStates(Mapping[str, cp.Variable]):
         if name not in self._labels:
             raise checks.unknown("terminal", "state", name, self._labels)
         if name not in self._linked:
-            labels = self._labels[name]
-            self._linked[name] = self._stage.link(name, None if labels is None else len(labels))
+            self._linked[name] = self._stage.link(name, self._labels[name])
         return self._linked[name]
 
     def __contains__(self, name: object) -> bool:
@@ -80,8 +79,9 @@ class Terminal(Unit):
                 raise InputError(f"terminal.{name}: expected a TerminalValue, got {value!r:.60}")
             end, labels = ends[name], self.states[name]
             members = pd.RangeIndex(1) if labels is None else labels
+            read = terms.state_values if end.ndim == 2 else profiles.per_member
             given: dict[str, Any] = {
-                field: profiles.per_member(f"terminal.{name}.{field}", number, members)
+                field: read(f"terminal.{name}.{field}", number, members)
                 for field, number, _ in ruled(value)
             }
             away = deviation_cost(

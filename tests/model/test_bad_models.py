@@ -92,7 +92,7 @@ REFUSED = [
         lambda: alone(lambda s: s.cost(np.array([1, 2]) * s.control("x"))),
         "one value for each stage",
     ),
-    (lambda: alone(lambda s: s.control("x", size=(2, 3))), "looks like a shape"),
+    (lambda: alone(lambda s: s.control("x", size=(2, 3, 4))), "has 3 axes"),
     (
         lambda: alone(lambda s: s.require(s.state("x", initial=0) >= 1)),
         "units.mine: cannot be built",

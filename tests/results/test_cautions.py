@@ -38,3 +38,17 @@ def test_spilling_and_shedding_what_is_there_is_not(fields):
 
 def test_a_units_fixed_output_is_there_to_be_spilled():
     assert warned({"solar": unit(lambda stage: stage.inject(5))}, demand=1) == []
+
+
+def test_a_renewables_output_is_there_to_be_spilled_but_no_more():
+    solar = fx.Renewable(available=fx.Each([2, 3]), curtail_cost=5)
+    assert warned({"solar": solar}, demand=1) == []
+    paid = fx.Connection(import_price=-2, import_limit=3)
+    assert warned({"solar": solar, "grid": paid}, demand=1) == ["spill"]
+    assert warned({"solar": solar, "grid": paid}, demand=1, spill_limit=4) == []
+
+
+def test_selling_what_is_shed_is_warned_of_unless_that_is_forbidden():
+    grid = {"grid": fx.Connection(import_price=30, export_price=20, export_limit=5)}
+    assert warned(grid, demand=1) == ["shed"]
+    assert warned(grid, demand=1, shed_limit=1) == []

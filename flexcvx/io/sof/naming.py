@@ -25,6 +25,8 @@ class Namer:
 
 
 def _each(name: str, labels: pd.Index | None) -> list[str]:
+    if isinstance(labels, pd.MultiIndex):
+        return [f"{name}[{row},{column}]" for row, column in labels]
     return [name] if labels is None else [f"{name}[{label}]" for label in labels]
 
 

@@ -14,7 +14,13 @@ from flexcvx.errors import (
 )
 from flexcvx.evaluate import backtest, choose_radius, compare, rolling_horizon
 from flexcvx.exact import ExtensiveForm
-from flexcvx.fit import fit_independent, fit_markov, whole_days
+from flexcvx.fit import (
+    errors_at_forecast,
+    fit_autoregressive,
+    fit_independent,
+    fit_markov,
+    whole_days,
+)
 from flexcvx.io.case import read_case
 from flexcvx.io.netcdf import load_results, save_results
 from flexcvx.io.report import write_results
@@ -110,7 +116,9 @@ __all__ = [
     "backtest",
     "choose_radius",
     "compare",
+    "errors_at_forecast",
     "find_gaps",
+    "fit_autoregressive",
     "fit_independent",
     "fit_markov",
     "forecast_errors",

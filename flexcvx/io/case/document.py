@@ -12,6 +12,14 @@ from flexcvx.notices import held, warn
 
 VERSION = 1
 MAX_BYTES = 20_000_000
+MAX_DEPTH = 16  # of brackets, and of the parts of a dotted key
+
+_TEXT_OR_COMMENT = re.compile(
+    r'"{3}(?:[^"\\]++|\\.|"(?!""))*+"{0,5}|"(?:[^"\\\n]++|\\.)*+"?|#[^\n]*+'
+    r"|'{3}(?:[^']++|'(?!''))*+'{0,5}|'[^'\n]*+'?",
+    re.S,
+)
+_NESTING = re.compile(rf"[\[\]{{}}]|(?:\.[\w \t-]++){{{MAX_DEPTH}}}")
 
 # What a line that TOML refuses most often shows, with the remedy.
 _SLIPS = (
@@ -30,9 +38,10 @@ _SLIPS = (
 def load_document(path: Path) -> dict[str, Any]:
     """The file's keys, less its version."""
     text = _text(path)
+    _check_depth(text)
     try:
         document = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
+    except ValueError as error:
         raise InputError(_syntax_fault(text, error)) from None
     version = checks.count("version", document.pop("version", VERSION))
     if version > VERSION:
@@ -66,6 +75,17 @@ def _text(path: Path) -> str:
         warn(f"{path}: is not UTF-8, so its encoding was guessed; if names look wrong, save it so")
     # Word processors and web pages leave no-break spaces between the words of a line.
     return re.sub(r"""("[^"\n]*"|'[^'\n]*')|[\xa0\u202f]""", lambda found: found[1] or " ", text)
+
+
+def _check_depth(text: str) -> None:
+    """The TOML parser's memory grows as the square of a key's parts, so this comes before it."""
+    bare, depth = _TEXT_OR_COMMENT.sub(lambda found: "_" + "\n" * found[0].count("\n"), text), 0
+    for mark in _NESTING.finditer(bare):
+        depth = max(0, depth + (mark[0] in "[{") - (mark[0] in "]}"))
+        if depth > MAX_DEPTH or len(mark[0]) > 1:
+            line = bare.count("\n", 0, mark.start()) + 1
+            remedy = "remove some brackets" if depth > MAX_DEPTH else "give the key fewer dots"
+            raise InputError(f"line {line}: is nested over {MAX_DEPTH} levels deep; {remedy}")
 
 
 def _syntax_fault(text: str, error: Exception) -> str:

@@ -11,7 +11,9 @@ import pandas as pd
 OFFSETS = {
     **{"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2},
     **{"EET": 2, "EEST": 3, "EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6},
-    **{"PST": -8, "PDT": -7, "JST": 9, "AEST": 10, "AEDT": 11},
+    **{"PST": -8, "PDT": -7, "JST": 9, "AEST": 10, "AEDT": 11, "ACST": 9.5, "ACDT": 10.5},
+    **{"AWST": 8, "NZST": 12, "NZDT": 13, "AKST": -9, "AKDT": -8, "HST": -10, "ADT": -3},
+    **{"KST": 9, "HKT": 8, "SGT": 8, "SAST": 2, "MSK": 3, "BRT": -3},
 }
 
 

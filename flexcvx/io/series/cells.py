@@ -2,6 +2,7 @@
 
 import re
 from enum import Enum
+from typing import NamedTuple
 
 
 class Kind(Enum):
@@ -16,6 +17,14 @@ class StoredNumber(str):
 
 
 _MISSING = re.compile(r"|-{1,3}|\.{1,3}|\?|#?n[/.]?[ae]\.?|nan|nat|null|none|missing|#nv", re.I)
+# Elsewhere these are names and codes: ND is national demand too.
+_MISSING_AMONG_VALUES = re.compile(
+    r"[#<(\[]?(?:n ?[/.]? ?[abcdeprv]\.?|k\.? ?a\.?|s[/.][do]\.?|nil|void|undefined|unknown|invalid"
+    r"|no ?(?:data|value)|not? (?:available|applicable|expected|published)|unavailable|empty|blank"
+    r"|keine? (?:daten|wert|angabe)|fehlt|manquante?|(?:non |in)disponible|sin datos?|mangler|null"
+    r"|saknas|puuttuu|brak|mq|mm?|x{1,3})[>)\]]?|\\N|[-*/_?]+",
+    re.I,
+)
 
 NUMBER = re.compile(
     r"(?P<open>\()?(?P<sign>[-+])?(?:[€$£] ?)?(?P<late_sign>-)?"
@@ -23,27 +32,40 @@ NUMBER = re.compile(
     r" ?(?P<unit>%|[€$£]|°[CF]|[kMG]?Wh?|EUR|USD|GBP|DKK|NOK|SEK|CHF|m/s)?(?(open)\))"
 )
 
-MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_MONTH = rf"(?:{'|'.join(MONTHS)})[a-z]*\.?"
+# How each month's name begins in English, German, French, Spanish, Italian, Dutch and Danish.
+MONTHS = (
+    *("jan|jän|ene|gen", "feb|fév|fev", "mar|mär|mrz|mrt|maa", "apr|avr|abr", "ma[yijg]|mei"),
+    *("jun|juin|giu", "jul|juil|lug", "aug|aoû|aou|ago", "sep|set", "o[ckt]t", "nov"),
+    "d[eé]c|dez|dic|des",
+)
+_MONTH = rf"(?:{'|'.join(MONTHS)})[a-zû]*\.?"
+COMPACT_DATE = r"(?:19|20)\d\d[01]\d[0-3]\d"
 _DATE = (
-    r"\d{4}[-/.] ?\d\d?[-/.] ?\d\d?|\d\d?[-/.] ?\d\d?[-/.] ?(?:\d{4}|\d\d)"
+    r"\d{4}[-/.年] ?\d\d?[-/.月] ?\d\d?[.日]?|\d\d?[-/.] ?\d\d?[-/.] ?(?:\d{4}\.?|\d\d)"
     rf"|\d\d?(?:\.|st|nd|rd|th)?[- /]?{_MONTH}[- /,]*(?:\d{{4}}|\d\d)"
     rf"|\d{{4}}[- /]{_MONTH}[- /]\d\d?"
-    rf"|{_MONTH}[- ]\d\d?(?:st|nd|rd|th)?[-, ]+\d{{4}}|\d{{8}}(?=T| \d\d:)"
+    rf"|{_MONTH}[- ]\d\d?(?:st|nd|rd|th)?[-, ]+\d{{4}}|{COMPACT_DATE}(?=[-T :_]\d)"
 )
 _CLOCK = (
-    r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]\.?m\.?)?|\d\d? ?[ap]\.?m\.?"
-    r"|(?<=T)\d\d(?:\d\d){0,2}|(?<=\d )\d\d?\.\d\d(?:\.\d\d)?"
+    r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]\.?m\.?)?|\d\d? ?[ap]\.?m\.?|\d\d?h\d\d"
+    r"|(?<=\d )\d\d?\.\d\d(?:\.\d\d)?|(?<=\d[-T :_])(?:\d\d(?:\d\d){0,2}|\d)"
 )
 _ZONE = (
     r"(?:UTC|GMT)? ?[-+]\d\d(?::?\d\d)?|(?:UTC|GMT) ?[-+]\d|Z|UTC|GMT|[A-Z]{1,3}T(?:/[A-Z]{3}T)?"
+    r"|MES?Z|MSK|[A-Z]{4,}/[A-Z_]+|[ABX*]|(?:summer|winter|daylight|standard) ?time"
+    r"|(?:sommer|winter)zeit"
 )
 _STAMP = re.compile(
-    rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]* )?(?P<date>{_DATE})?(?:(?:T|,? |_)?"
-    rf"(?P<clock>{_CLOCK}))?(?: ?\(?(?P<zone>{_ZONE})\)?)?",
+    rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]* )?(?P<date>{_DATE})?"
+    rf"(?:(?:T|,? (?:kl\.? |at |HE ?)?|_|(?<=\d):|(?<=\d{{8}})-)?(?P<clock>{_CLOCK})(?: Uhr)?)?"
+    rf"(?: ?\(?(?P<zone>{_ZONE})\)?(?:(?<=\d) ?(?:[A-Z]{{3,4}}|\[[\w/]+\]|\([A-Z ]+\)))?)?",
     re.I,
 )
-_INTERVAL = re.compile(r" - | to |/(?=\d{4}-\d\d-)|(?<=^\d\d:\d\d)-(?=\d\d:\d\d$)")
+_MARKED_HOUR = re.compile(r"(?<=\d)([AB])(:\d\d(?::\d\d)?)")  # 2A:00 and 2B:00
+_INTERVAL = re.compile(
+    r" - (?!\d\d?:[\d:]+$)|(?<=:\d\d) - |(?<=[A-Z)]) - | to | bis |/(?=\d{4}-\d\d-)"
+    r"|(?<=:\d\d)-(?=\d\d\.\d\d\.\d{4}|\d{4}-\d\d-)|(?<=^\d\d:\d\d)-(?=\d\d:\d\d$)"
+)
 _LOOKALIKES = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u2014": "-", "\u2019": "'"}
     | dict.fromkeys("\ufeff\u200b\u200e\u200f\x1a", "")
@@ -59,13 +81,44 @@ def tidy(cell: str) -> str:
     return cell.strip("'") if cell.startswith("'") else cell
 
 
-def split_stamp(cell: str) -> tuple[str, str, str] | None:
-    """The date, clock time and zone of a stamp, or of the start of an interval."""
-    parts = [_STAMP.fullmatch(part) for part in _INTERVAL.split(cell, maxsplit=1)]
+class Parts(NamedTuple):
+    date: str
+    clock: str
+    zone: str  # or a mark that tells a doubled hour's passes apart
+    end_date: str = ""
+    end_clock: str = ""
+
+
+def split_stamp(cell: str) -> Parts | None:
+    """The parts of a stamp, or of an interval."""
+    if "A:" in cell or "B:" in cell:
+        cell = _MARKED_HOUR.sub(r"\2 \1", cell)
+    parts = [
+        _STAMP.fullmatch(part.replace(" - ", " ")) for part in _INTERVAL.split(cell, maxsplit=1)
+    ]
     start, end = parts[0], parts[-1]
     if not (start and end and (start["date"] or start["clock"])):
         return None
-    return start["date"] or "", start["clock"] or "", (start["zone"] or end["zone"] or "").upper()
+    zone = (start["zone"] or end["zone"] or "").upper()
+    until = ("", "") if end is start else (end["date"] or "", end["clock"] or "")
+    return Parts(start["date"] or "", start["clock"] or "", zone, *until)
+
+
+def words(name: str) -> str:
+    """A column's name as lower-case words, however it was joined."""
+    spaced = re.sub(r"[kKM]W[hH]?(?![a-z])", lambda unit: f" {unit[0].lower()} ", name)
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", spaced)
+    return " ".join(re.findall(r"[^\W_]+", spaced)).casefold()
+
+
+def bare_words(name: str) -> str:
+    """`words`, less any remark in brackets."""
+    return words(re.sub(r"[\[(].*?[\])]", "", name))
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a cell among numbers or stamps says that there is none."""
+    return bool(_MISSING.fullmatch(cell) or _MISSING_AMONG_VALUES.fullmatch(cell))
 
 
 def is_interval(cell: str) -> bool:
@@ -76,7 +129,7 @@ def kind(cell: str) -> Kind:
     if _MISSING.fullmatch(cell):
         return Kind.MISSING
     number = NUMBER.fullmatch(cell)
-    # 01.02.2023 is made of a number's characters too.
-    if (not number or cell.count(".") == 2) and split_stamp(cell):
+    # 01.02.2023 and 20230201 0600 are made of a number's characters too.
+    if (not number or cell.count(".") == 2 or cell[8:9] in (" ", "_")) and split_stamp(cell):
         return Kind.STAMP
     return Kind.NUMBER if number else Kind.TEXT

@@ -6,11 +6,16 @@ import re
 import numpy as np
 import pandas as pd
 
+from flexcvx.errors import InputError
 from flexcvx.io.series.cells import MONTHS
 from flexcvx.io.series.table import Table
 
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 Reading = dict[str, dt.date | None]
+
+
+class DoubtfulOrder(InputError):
+    """Nothing tells whether the day or the month comes first."""
 
 
 def read_dates(table: Table, texts: list[str], day_first: bool | None) -> pd.DatetimeIndex:
@@ -47,10 +52,10 @@ def _choose(table: Table, texts: list[str], valid: dict[str, Reading]) -> Readin
         return next(iter(valid.values()))
     for text, date in valid["dmy"].items():
         if date != valid["mdy"][text]:
-            raise table.fault(
-                texts.index(text),
-                f"{text!r} could be {date} or {valid['mdy'][text]}; set day_first to true for "
-                "the former, or to false for the latter",
+            raise DoubtfulOrder(
+                f"{table.where(texts.index(text))}: {text!r} could be {date} or "
+                f"{valid['mdy'][text]}; set day_first to true for the former, or to false for the "
+                "latter"
             )
     return valid["dmy"]
 
@@ -60,12 +65,21 @@ def _runs_day_by_day(dates: Reading) -> bool:
     return bool(2 * np.sum(steps == 1) > len(steps))
 
 
+def is_moment(date: str, clock: str) -> bool:
+    """Whether there is such a time, in some order of day and month."""
+    return any(_date(date, order) for order in _ORDERS) and _seconds(clock) is not None
+
+
+def month_number(text: str) -> int | None:
+    found = re.search("|".join(f"({name})" for name in MONTHS), text.lower())
+    return found.lastindex if found else None
+
+
 def _date(text: str, order: str) -> dt.date | None:
     fields = re.findall(r"\d+", text)
-    name = re.search("|".join(MONTHS), text.lower())
-    if name and len(fields) == 2:
+    if len(fields) == 2 and (named := month_number(text)):
         order = "ydm" if len(fields[0]) == 4 else "dym"
-        fields.append(str(MONTHS.index(name[0]) + 1))
+        fields.append(str(named))
     elif len(text) == 8 and text.isdigit():
         order, fields = "ymd", [text[:4], text[4:6], text[6:]]
     elif len(fields) != 3:

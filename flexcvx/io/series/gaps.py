@@ -8,7 +8,7 @@ from flexcvx.errors import InputError
 from flexcvx.fit.steps import DAY, HOUR, on_even_clock, time_step
 from flexcvx.notices import warn
 
-_MOST_ROWS = 20_000_000
+MOST_ROWS = 20_000_000
 
 
 def find_gaps(frame: pd.DataFrame | pd.Series) -> pd.DataFrame:
@@ -63,7 +63,7 @@ def on_full_grid(field: str, frame: pd.DataFrame) -> pd.DataFrame:
     """`frame` with a row of NaN for each absent step."""
     check_stamps(field, frame.index)
     first, last = frame.index.min(), frame.index.max()
-    if (last - first) / time_step(field, frame.index) > _MOST_ROWS:
+    if (last - first) / time_step(field, frame.index) > MOST_ROWS:
         raise InputError(f"{field}: the stamps run from {first} to {last}; correct the stray one")
     grid = pd.date_range(first, last, freq=_grid_step(field, frame.index), name=frame.index.name)
     return frame.reindex(grid)
@@ -100,7 +100,8 @@ def resample(field: str, frame: pd.DataFrame, step_hours: float) -> pd.DataFrame
     if (full.index[0] - full.index[0].normalize()) % old:
         raise InputError(
             f"step_hours: the interval at {full.index[0]} in {field} is not a whole number of "
-            "steps from midnight, so the means would straddle it; shift the stamps"
+            "steps from midnight, so the means would straddle it; give stamps='inside' if each "
+            "stamp lies within its interval"
         )
     groups = full.resample("D" if new == DAY else new)
     means = groups.mean()

@@ -10,7 +10,8 @@ from flexcvx.errors import InputError
 from flexcvx.fit.steps import HOUR, time_step
 from flexcvx.io.series import gaps
 from flexcvx.io.series.cells import Kind
-from flexcvx.io.series.reader import FilePath, Options, filled_column, read_frame
+from flexcvx.io.series.options import Options
+from flexcvx.io.series.reader import FilePath, filled_column, read_frame
 from flexcvx.io.series.table import Column, Table, listed
 from flexcvx.notices import warn
 
@@ -50,7 +51,7 @@ def read_history(
     headings: list[str] = []
 
     def read(source: FilePath, *roles: str) -> pd.DataFrame:
-        def pick(table: Table, numeric: list[Column]) -> list[Column]:
+        def pick(table: Table, numeric: list[Column]) -> dict[str, Column]:
             found = [_find(table, numeric, role, names[role], len(roles) == 1) for role in roles]
             if len(found) == 2 and found[0] is found[1]:
                 raise InputError(
@@ -58,7 +59,7 @@ def read_history(
                     "columns with forecast= and actual="
                 )
             headings.extend(column.name for column in found)
-            return [column._replace(name=role) for column, role in zip(found, roles, strict=True)]
+            return dict(zip(roles, found, strict=True))
 
         return read_frame(source, pick, settings)
 

@@ -1,13 +1,16 @@
 """Reading a column of numbers, whichever marks they are written with."""
 
 import re
+from collections.abc import Collection
 
 import numpy as np
 
 from flexcvx.checks import Floats
-from flexcvx.io.series.cells import NUMBER, Kind, StoredNumber, kind
+from flexcvx.io.series.cells import NUMBER, Kind, StoredNumber, is_missing
 from flexcvx.io.series.table import Column, Table
+from flexcvx.notices import warn
 
+_CODES = (-999, -999.9, -9999, -9999.9, -99999)
 _GROUPING = {".": ",", ",": "."}
 _FORMS = {
     mark: re.compile(
@@ -19,9 +22,17 @@ _FORMS = {
 
 
 def read_numbers(
-    table: Table, column: Column, *, decimal: str | None, separator: str | None
+    table: Table,
+    column: Column,
+    *,
+    decimal: str | None,
+    separator: str | None,
+    missing: Collection[str | float] | None = None,
 ) -> Floats:
-    """The column's numbers, with NaN for its missing ones."""
+    """The column's numbers, with NaN for its missing ones. `missing` adds words and codes."""
+    if missing:
+        named = {word.casefold() for word in missing if isinstance(word, str)}
+        column = column._replace(cells=["" if c.casefold() in named else c for c in column.cells])
     mark = decimal or _decimal_mark(table, column, separator)
     values = np.full(len(column.cells), np.nan)
     units = set()
@@ -32,15 +43,26 @@ def read_numbers(
         elif match and _FORMS[mark].fullmatch(match["digits"]):
             values[row] = _value(match, mark)
             units.add(match["unit"])
-        elif kind(cell) is not Kind.MISSING:
-            problem = "is not a number; correct it, or empty the cell to mark a gap"
+        elif not is_missing(cell):
+            problem = "is not a number; correct it, or list it in missing= if it marks a gap"
             if match:
                 problem = f"is not a number with the decimal mark {mark!r}; correct it, or decimal="
             raise table.fault(row, f"{cell!r:.60} in column {column.name!r} {problem}")
         if len(units) > 1 and ("%" in units or len(units - {None}) > 1):
-            raise table.fault(row, f"{cell!r} differs in unit from the rows above; use one unit")
+            raise table.fault(
+                row,
+                f"{cell!r} in column {column.name!r} differs in unit from those above; use one",
+            )
     for row in np.flatnonzero(np.isinf(values))[:1].tolist():
         raise table.fault(row, f"{column.cells[row]!r:.60} is too large for a number; correct it")
+    if missing is not None:
+        values[np.isin(values, [code for code in missing if not isinstance(code, str)])] = np.nan
+    elif (coded := np.isin(values, _CODES)).any() and not np.any(values[~coded] < -500):
+        row = int(coded.argmax())
+        warn(
+            f"{table.where(row)}: {column.cells[row]!r} in column {column.name!r} was read as a "
+            f"number; if it marks a gap, give missing=[{values[row]:g}], and if not, missing=[]"
+        )
     return values
 
 

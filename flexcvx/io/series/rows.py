@@ -43,11 +43,7 @@ def load_rows(
     sheet: str | None,
 ) -> Sheet:
     """The rows of a text file or of a workbook's sheet."""
-    try:
-        data = path.read_bytes()
-    except (OSError, ValueError) as error:
-        reason = getattr(error, "strerror", None) or error
-        raise InputError(f"{path}: cannot be read ({reason}); check the path") from None
+    data = file_bytes(path)
     if data.startswith(b"PK\x03\x04"):
         return Sheet(_workbook_rows(path, data, sheet), None)
     if data.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF")):
@@ -57,6 +53,9 @@ def load_rows(
     text = re.sub(r"\r*\n|[\r\x85\u2028]", "\n", decode(path, data, encoding)).rstrip("\x1a\0")
     if "\0" in text:
         raise InputError(f"{path}: is not text; give a CSV or .xlsx file, or name its encoding=")
+    if re.match(r'\s*(<[!?a-zA-Z][^>]*>\s*<|[{\[]\s*(\{\s*)?"[^"\n]*"\s*:)', text):
+        form = "HTML or XML" if text.lstrip()[0] == "<" else "JSON"
+        raise InputError(f"{path}: holds {form}, whatever its name; save its table as CSV or .xlsx")
     if declared := re.match(r'"?sep=(.)"?.*', text, re.I):
         separator, text = separator or declared[1], text[declared.end() :]
     try:
@@ -64,6 +63,14 @@ def load_rows(
         return Sheet(_split(text, separator), separator)
     except csv.Error as error:
         raise InputError(f"{path}: {error}; look for a quotation mark left open") from None
+
+
+def file_bytes(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"{path}: cannot be read ({reason}); check the path") from None
 
 
 def decode(path: Path, data: bytes, encoding: str | None) -> str:
@@ -129,6 +136,8 @@ def _find_separator(path: Path, text: str, decimal: str | None) -> str:
         rows = [row.cells for row in splits[separator] if re.search(r"\d", "".join(row.cells))]
         stray = [sum(_letters(cell) for cell in cells if kind(cell) is Kind.TEXT) for cells in rows]
         with_values = sum(_has_value(cells) for cells in rows)
+        if separator == _ONE_COLUMN:  # 2024-01-31 12 is more likely a date and its value
+            with_values = sum(kind(cells[0]) is Kind.NUMBER for cells in rows)
         if separator == " " and with_values < 2:  # a number among the words of one line
             continue
         # The median, so that titles and footers have no say.
@@ -211,6 +220,6 @@ def _cell_text(value: Any) -> str:
     if isinstance(value, dt.datetime):  # held as a fraction of a day, so often a hair off
         return (value + dt.timedelta(seconds=0.5)).isoformat(timespec="seconds")
     if isinstance(value, dt.timedelta):
-        minutes = round(value.total_seconds() / 60)
-        return f"{minutes // 60:02}:{minutes % 60:02}"
+        minutes, seconds = divmod(round(value.total_seconds()), 60)
+        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
     return "" if value is None else tidy(str(value))

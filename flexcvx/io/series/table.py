@@ -3,20 +3,18 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
 from flexcvx import checks
 from flexcvx.errors import InputError
-from flexcvx.io.series.cells import Kind, kind
+from flexcvx.io.series.cells import Kind, is_missing, kind
+from flexcvx.io.series.header import Name, find_header, is_comment, is_units
 from flexcvx.io.series.rows import Row
 from flexcvx.notices import warn
 
-_UNIT = re.compile(
-    r"|-|[\[(].*[\])]|[kMG]?Wh?|°[CF]|%|m/s|\S+/[kM]Wh?|UTC|(?i:units?:?|[dmy]{2,4}[-./].*)"
-)
 _SUMMARY = re.compile(r"(grand )?total|summe|sum|gesamt|mean|average|min|max", re.I)
 _SAMPLE = 500  # the rows that decide what each column holds
 
@@ -25,6 +23,8 @@ class Column(NamedTuple):
     name: str
     cells: list[str]
     kind: Kind  # what most of its cells hold
+    parts: tuple[str, ...] = ()  # of a name that was written over several rows
+    unit: str = ""  # from a row of units
 
 
 @dataclass(frozen=True)
@@ -33,15 +33,26 @@ class Table:
     columns: list[Column]
     lines: list[int]
     preamble: list[Row]  # the rows above the data
+    noun: str = "line"
+
+    def where(self, row: int) -> str:
+        return f"{self.path}, {self.noun} {self.lines[row]}"
 
     def fault(self, row: int, problem: str) -> InputError:
-        return InputError(f"{self.path}, line {self.lines[row]}: {problem}")
+        return InputError(f"{self.where(row)}: {problem}")
 
     def find(self, name: str) -> Column:
         """The column of that name, whatever its letter case, spacing or unit in brackets."""
-        for key in (str, _loose, lambda text: _loose(re.sub(r"[\[(].*?[\])]", "", text))):
-            wanted = name if key is str else _loose(name)
-            found = [column for column in self.columns if key(column.name) == wanted]
+        for found in (
+            [c for c in self.columns if c.name == name],
+            [c for c in self.columns if _loose(c.name) == _loose(name)],
+            [
+                c
+                for c in self.columns
+                if _loose(re.sub(r"[\[(].*?[\])]", "", c.name)) == _loose(name)
+            ],
+            [c for c in self.columns if _loose(name) in map(_loose, c.parts)],
+        ):
             if len(found) == 1:
                 return found[0]
             if found:
@@ -50,6 +61,22 @@ class Table:
                     "give the exact name, and each column a name of its own"
                 )
         raise checks.unknown(str(self.path), "column", name, (c.name for c in self.columns))
+
+    def take(self, rows: Sequence[int]) -> "Table":
+        columns = [c._replace(cells=[c.cells[row] for row in rows]) for c in self.columns]
+        return replace(self, columns=columns, lines=[self.lines[row] for row in rows])
+
+    def matching(self, where: Mapping[str, object]) -> "Table":
+        """Only the rows that hold the given values in the named columns."""
+        table = self
+        for name, value in where.items():
+            column = table.find(name)
+            same = {cell for cell in set(column.cells) if _loose(cell) == _loose(str(value))}
+            if not same:
+                field = f"{self.path}, column {column.name!r}"
+                raise checks.unknown(field, "value", value, set(column.cells))
+            table = table.take([row for row, cell in enumerate(column.cells) if cell in same])
+        return table
 
 
 def listed(columns: Iterable[Column]) -> str:
@@ -62,14 +89,16 @@ def _loose(name: str) -> str:
 
 def find_table(path: Path, rows: list[Row]) -> Table:
     filled = [row for row in rows if row.cells]
-    content = [row for row in filled if not _is_comment(row)]
+    content = [row for row in filled if not is_comment(row)]
+    if sum(bool(re.fullmatch(r"#\d+", row.cells[0])) for row in filled) >= max(len(content), 2):
+        content = [row for row in filled if not is_comment(row) or row.cells[0][1:].isdigit()]
     kinds = _column_kinds(content)
     start = _first_data_row(content, kinds)
     if start is None:
         raise InputError(f"{path}: holds no rows of numbers; check the file, or give separator=")
     preamble = [row for row in filled if row.line < content[start].line]
-    header = _header(preamble, kinds)
-    body = [row for row in content[start:] if row.cells != header]
+    header, repeated = find_header(preamble, kinds), [row.cells for row in preamble]
+    body = [row for row in content[start:] if row.cells not in repeated or _is_data(row, kinds)]
     while len(body) > 1 and _is_footer(body[-1], kinds):
         line, cells = body.pop()
         if not _SUMMARY.fullmatch(cells[0].rstrip(":")) and (len(cells) > 1 or len(kinds) == 1):
@@ -88,17 +117,14 @@ def find_table(path: Path, rows: list[Row]) -> Table:
     columns = []
     for place in range(max(width, len(header))):
         cells = [row.cells[place] if place < len(row.cells) else "" for row in body]
-        name = header[place] if place < len(header) else ""
+        name, parts, unit = header[place] if place < len(header) else Name("")
         if name or any(cells):
-            columns.append(Column(name or f"column_{place + 1}", cells, _usual_kind(cells)))
+            name = name or f"column_{place + 1}"
+            columns.append(Column(name, cells, usual_kind(cells), parts, unit))
     return Table(path, columns, [row.line for row in body], preamble)
 
 
-def _is_comment(row: Row) -> bool:
-    return bool(re.match(r"#(?![A-Z/0]+[!?]?$|#+$)|//|```", row.cells[0])) and row.cells[0] != "#"
-
-
-def _usual_kind(cells: list[str]) -> Kind:
+def usual_kind(cells: list[str]) -> Kind:
     present = [cell for cell in cells if cell]
     counts = Counter(map(kind, present[:: len(present) // _SAMPLE + 1]))
     if set(counts) == {Kind.MISSING}:
@@ -120,15 +146,19 @@ def _kinds_at(row: Row, kinds: list[Kind], wanted: Kind) -> list[Kind]:
     return [kind(cell) for cell, usual in zip(cells, kinds, strict=False) if usual is wanted]
 
 
+def _is_data(row: Row, kinds: list[Kind]) -> bool:
+    key = Kind.STAMP if Kind.STAMP in kinds else Kind.NUMBER
+    return key in _kinds_at(row, kinds, key)
+
+
 def _is_names(row: Row, kinds: list[Kind]) -> bool:
     found = _kinds_at(row, kinds, Kind.STAMP) + _kinds_at(row, kinds, Kind.NUMBER)
     return len(found) > 1 and set(found) == {Kind.TEXT}
 
 
 def _first_data_row(rows: list[Row], kinds: list[Kind]) -> int | None:
-    key = Kind.STAMP if Kind.STAMP in kinds else Kind.NUMBER
     for start, row in enumerate(rows):
-        if key not in _kinds_at(row, kinds, key):
+        if not _is_data(row, kinds):
             continue
         is_typical = list(map(kind, row.cells)) == kinds
         if not is_typical and any(_is_names(below, kinds) for below in rows[start + 1 :][:20]):
@@ -143,7 +173,8 @@ def _first_data_row(rows: list[Row], kinds: list[Kind]) -> int | None:
 
 def _is_damaged_data(row: Row, kinds: list[Kind], above: list[Row]) -> bool:
     """Whether a row just above the sound ones is data, and must not pass for a header."""
-    if all(kind(cell) is Kind.MISSING for cell in row.cells):
+    is_named = bool(above) and len(above[-1].cells) == len(row.cells)
+    if all(is_missing(cell) if is_named else kind(cell) is Kind.MISSING for cell in row.cells):
         return Kind.STAMP not in kinds  # with no stamp, dashes stand for units
     if len(kinds) == 1:
         return bool(re.fullmatch(r"[-+#<>~]?\d\S*|#\S+|-?inf|\S+ -?\d+[.,]\d+", row.cells[0]))
@@ -152,29 +183,9 @@ def _is_damaged_data(row: Row, kinds: list[Kind], above: list[Row]) -> bool:
     return set(numbers) == {Kind.NUMBER} and (has_names or row.cells[0][:1].isdigit())
 
 
-def _header(preamble: list[Row], kinds: list[Kind]) -> list[str]:
-    """The last row above the data that names the columns, and is not a row of units."""
-    least = min(len(kinds), 2)
-    wide = [row for row in preamble if len(row.cells) >= least]
-    wide = [row for row in wide if not _is_comment(row)] or [
-        row for row in wide if len(row.cells) == len(kinds) and row.cells[0][0] == "#"
-    ]
-    named = [row for row in wide if not _is_units(row)] or wide
-    full = [row for row in named if len(row.cells) >= len(kinds)] or named
-    if not full:
-        return []
-    first, *others = full[-1].cells
-    return [first.lstrip("# ") if _is_comment(full[-1]) else first, *others]
-
-
-def _is_units(row: Row) -> bool:
-    units = [cell for cell in row.cells if _UNIT.fullmatch(cell)]
-    return len(units) == len(row.cells) or ("-" in units and 2 * len(units) >= len(row.cells))
-
-
 def _check_lone_header(path: Path, preamble: list[Row], first: Row) -> None:
     """Above a lone column, a title looks the same as a name over a lost first value."""
-    above = [row for row in preamble if not _is_comment(row) and not _is_units(row)]
+    above = [row for row in preamble if not is_comment(row) and not is_units(row)]
     is_stacked = len(above) > 1 and above[-2].line + 1 == above[-1].line
     if is_stacked or (preamble[-1].line if preamble else 0) + 1 < first.line:
         warn(
@@ -186,6 +197,8 @@ def _check_lone_header(path: Path, preamble: list[Row], first: Row) -> None:
 def _is_footer(row: Row, kinds: list[Kind]) -> bool:
     first = next(cell for cell in row.cells if cell)
     if kind(first) is not Kind.TEXT or first[0].isdigit():
+        return False
+    if len(row.cells) == len(kinds) and all(map(is_missing, row.cells)):
         return False
     if _SUMMARY.fullmatch(first.rstrip(":")):
         return True

@@ -26,6 +26,7 @@ from flexcvx.io.netcdf import load_results, save_results
 from flexcvx.io.report import write_results
 from flexcvx.io.series import find_gaps, forecast_errors, read_history, read_series
 from flexcvx.io.sof import SofCase, read_sof, write_sof
+from flexcvx.io.stays import read_stays
 from flexcvx.model import Decision, Model, Policy
 from flexcvx.parallel import parallel_map
 from flexcvx.profiles import Each, Fixed, Profile, Random
@@ -61,6 +62,7 @@ from flexcvx.units import (
     Storage,
     TerminalValue,
     ThermostaticLoad,
+    Vehicles,
 )
 
 __all__ = [
@@ -111,6 +113,7 @@ __all__ = [
     "Tree",
     "UnboundedError",
     "Unit",
+    "Vehicles",
     "Wasserstein",
     "Worst",
     "backtest",
@@ -130,6 +133,7 @@ __all__ = [
     "read_history",
     "read_series",
     "read_sof",
+    "read_stays",
     "rolling_horizon",
     "save_results",
     "synthetic_history_path",

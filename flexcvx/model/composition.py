@@ -18,6 +18,7 @@ from flexcvx.uncertainty import Uncertainty
 from flexcvx.uncertainty.processes import Certain, graph_of, needless
 from flexcvx.units import Balance, Buses, Function, Grid, Line, Terminal
 from flexcvx.units.fields import BuiltIn, check_feasible, check_fixed, check_outcomes
+from flexcvx.units.vehicles import Vehicles, on_horizon
 
 MAX_STAGES = 10_000
 MAX_MEMBER_STAGES = 10_000_000
@@ -43,6 +44,8 @@ def compose(model: Portfolio) -> tuple[Horizon, tuple[Part, ...], Problem]:
     parts = []
     for name, unit in units.items():
         field, prefix = (f"units.{name}", f"{name}.") if name in model.units else (name, "")
+        if isinstance(unit, Vehicles):
+            unit = on_horizon(unit, field, horizon)
         _check_size(field, unit, stages)
         if isinstance(unit, BuiltIn):
             check_fixed(unit, field, horizon)

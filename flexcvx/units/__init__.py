@@ -13,6 +13,7 @@ from flexcvx.units.reserve import Reserve
 from flexcvx.units.storage import Storage
 from flexcvx.units.terminal import Terminal, TerminalValue
 from flexcvx.units.thermostatic import Discomfort, ThermostaticLoad
+from flexcvx.units.vehicles import Vehicles
 
 # What a case file calls each kind.
 KINDS: dict[str, type[Unit]] = {
@@ -24,6 +25,7 @@ KINDS: dict[str, type[Unit]] = {
     "connection": Connection,
     "day-ahead": DayAhead,
     "reserve": Reserve,
+    "vehicles": Vehicles,
 }
 
 __all__ = [
@@ -44,4 +46,5 @@ __all__ = [
     "Terminal",
     "TerminalValue",
     "ThermostaticLoad",
+    "Vehicles",
 ]

@@ -8,6 +8,7 @@ import pandas as pd
 from flexcvx import checks
 from flexcvx.errors import InputError
 from flexcvx.io.case.sources import Sources
+from flexcvx.io.case.stays import read_stays_key
 from flexcvx.io.case.tables import (
     Table,
     check_keys,
@@ -53,6 +54,8 @@ def _value(key: str, value: Any, field: dataclasses.Field[Any], sources: Sources
     if field.name == "discomfort":
         given = table(key, value, "{ cold = 1, warm = 1, exponent = 2 }")
         return read_object(key, given, Discomfort, sources)
+    if field.name == "stays":
+        return read_stays_key(key, value, sources)
     if field.name == "members":
         return _members(key, value)
     if choices and all(isinstance(choice, str) for choice in choices):

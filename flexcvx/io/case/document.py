@@ -85,7 +85,10 @@ def _check_depth(text: str) -> None:
         if depth > MAX_DEPTH or len(mark[0]) > 1:
             line = bare.count("\n", 0, mark.start()) + 1
             remedy = "remove some brackets" if depth > MAX_DEPTH else "give the key fewer dots"
-            raise InputError(f"line {line}: is nested over {MAX_DEPTH} levels deep; {remedy}")
+            raise InputError(
+                f"is not valid TOML for a case: line {line} is nested over {MAX_DEPTH} levels "
+                f"deep; {remedy}"
+            )
 
 
 def _syntax_fault(text: str, error: Exception) -> str:

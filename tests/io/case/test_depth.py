@@ -21,7 +21,7 @@ def read(tmp_path, text):
     ],
 )
 def test_a_case_that_is_too_deep_is_refused_with_its_line(tmp_path, line):
-    with pytest.raises(fx.InputError, match="line 7: is nested over 16 levels"):
+    with pytest.raises(fx.InputError, match="line 7 is nested over 16 levels"):
         read(tmp_path, f'note = """\n"""\n{line}\nwind = 0\n')
 
 

@@ -22,6 +22,7 @@ from flexcvx.model.policy import future_costs
 from flexcvx.model.portfolio import Risk
 from flexcvx.parallel import one_thread
 from flexcvx.results import Layout
+from flexcvx.terms import shaped
 from flexcvx.uncertainty.processes import continued
 
 _TERMINAL = "terminal.cost"
@@ -120,7 +121,7 @@ def _resets(reset: Mapping[str, Any] | None, model: Model) -> dict[str, Floats]:
     for name, value in (reset or {}).items():
         if name not in labels:
             raise checks.unknown("reset", "state", name, labels)
-        found[name] = state_value(f"reset.{name}", value, labels[name])
+        found[name] = shaped(state_value(f"reset.{name}", value, labels[name]), labels[name])
     return found
 
 

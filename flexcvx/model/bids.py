@@ -26,8 +26,10 @@ def bids_dataset(
     coords: dict[str, Any] = {"price": prices}
     for unit, parts in found.items():
         labels = problem.labels[parts[0][0]]
-        by_member = labels is not None and all(
-            labels.equals(problem.labels[name]) and np.all(own >= 0) for name, own in parts
+        by_member = (
+            labels is not None
+            and labels.nlevels == 1
+            and all(labels.equals(problem.labels[name]) and np.all(own >= 0) for name, own in parts)
         )
         if labels is not None and by_member:
             variables[unit] = ("price", labels.name), sum(powers[:, own] for _, own in parts)

@@ -14,6 +14,7 @@ from flexcvx.compiler import Problem
 from flexcvx.compiler.assemble import state_value
 from flexcvx.errors import InputError
 from flexcvx.profiles import Horizon, tabulate
+from flexcvx.terms import shaped
 from flexcvx.uncertainty.observed import by_entry, by_name, observation
 
 OUTCOME = "outcome"  # in a state: which outcome of a chain or a tree came last
@@ -93,6 +94,8 @@ def named_state(problem: Problem, stage: int, vector: Floats) -> dict[str, Any]:
     stage = 0 if stage == len(problem.programs) else stage  # only declared states leave
     values = vector + 0.0
     return {
-        slot.name: values[slot.entries].item() if slot.labels is None else values[slot.entries]
+        slot.name: values[slot.entries].item()
+        if slot.labels is None
+        else shaped(values[slot.entries], slot.labels)
         for slot in problem.readouts[stage].slots
     }

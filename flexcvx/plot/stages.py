@@ -1,5 +1,6 @@
 """Figures over the stages: the dispatch stack and fan charts."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -112,7 +113,7 @@ def fan(results: xr.Dataset, name: str, *, member: Any = None, ax: "Axes | None"
         place = reading.position("member", "member", array.get_index(members[0]), member)
         array, title = array.isel({members[0]: place}), f"{title}, {plain(member, 24)}"
     elif members:
-        title += f", sum of {array.sizes[members[0]]:,}"
+        title += f", sum of {math.prod(array.sizes[dim] for dim in members):,}"
     values, chance = _summed(array), reading.weights(results)
 
     ax = canvas.axes(ax)

@@ -1,6 +1,7 @@
 """The figures that suit a result, as images to embed in a page."""
 
 import base64
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -64,7 +65,8 @@ def _stage_images(results: xr.Dataset) -> Iterator[Image]:
     for name in _fanned(results):
         members = [dim for dim in results[name].dims if dim not in ("path", "stage")]
         caption = f"{name} in each stage"
-        caption += f", averaged over its {results.sizes[members[0]]:,} members." if members else "."
+        count = math.prod(results.sizes[dim] for dim in members)
+        caption += f", averaged over its {count:,} members." if members else "."
         # A sum of temperatures or of prices would mean nothing.
         averaged = results.assign({name: results[name].mean(members)})
         yield _image(caption, partial(plot.fan, averaged, name))

@@ -138,10 +138,10 @@ def _values(
 
 def _by_entry(observed: Any, horizon: Horizon) -> Any:
     if isinstance(observed, xr.Dataset):
-        names = [*horizon.vectors, *horizon.quantities]
-        return unstacked(
-            observed.rename({f"outcome.{n}": n for n in names if f"outcome.{n}" in observed})
-        )[0]
+        names = (*horizon.vectors, *horizon.quantities)
+        keys = {n: f"outcome.{n}" if f"outcome.{n}" in observed else n for n in names}
+        own = {name: observed[key] for name, key in keys.items() if key in observed}
+        return unstacked(xr.Dataset(own))[0]
     if isinstance(observed, pd.DataFrame):
         return unstacked(observed)[0]
     return by_entry("observed", observed, horizon.vectors)

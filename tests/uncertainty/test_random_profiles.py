@@ -1,6 +1,6 @@
 """Clipped random profiles, and vector quantities."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
@@ -104,6 +104,17 @@ def test_a_vector_is_observed_by_label_or_by_position():
         assert policy.simulate(paths)["cost"].values == approx(sampled["cost"].values)
     scores = fx.backtest({"sddp": policy}, sampled, baselines=["perfect foresight"])
     assert scores["total_cost"].values[1] == approx(sampled["total_cost"].values)
+
+
+def test_a_run_over_days_takes_a_simulations_outcomes():
+    model = windy(fx.Random("error"))
+    model = replace(
+        model,
+        balance=replace(model.balance, wind=fx.Random("wind", lower=0)),
+        uncertainty=fx.Independent(wind=[-1, 2]),
+    )
+    days = model.train().simulate({"wind": [[-1, 2]]})  # which also has the balance's own `wind`
+    assert fx.rolling_horizon(model, days)["outcome.wind"].values.tolist() == [[-1, 2]]
 
 
 def lone_store():

@@ -45,6 +45,12 @@ def helper(function: Function) -> Function:
     return cast(Function, _numba().njit(no_cpython_wrapper=True, nogil=True, **OPTIONS)(function))
 
 
+def take_ticket(counter: Indices) -> int:
+    """The counter's value, which then rises by one. In a routine, no two threads get the same."""
+    counter[0] += 1
+    return int(counter[0]) - 1
+
+
 @cache
 def announce_compiling() -> None:
     """Explain the wait, once in a process."""

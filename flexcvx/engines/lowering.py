@@ -16,7 +16,7 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core.typing.templates import AttributeTemplate
 
-from flexcvx.kernels import OPTIONS, Indices, Reals
+from flexcvx.kernels import OPTIONS, Indices, Reals, take_ticket
 
 # Optimising waits until the functions are joined.
 _HASTY: dict[str, Any] = {"_nrt": False, "no_rewrites": True, "_dbg_optnone": True}
@@ -60,6 +60,14 @@ def _field(context: Any, builder: Any, record: _Record, address: Any, name: str)
     return value
 
 
+@extending.intrinsic
+def _take_ticket(_: Any, counter: Any) -> Any:
+    def add_one(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.atomic_rmw("add", arguments[0], _WORD(1), "monotonic")
+
+    return types.int64(counter), add_one
+
+
 def _annotations(annotated: Any) -> dict[str, Any]:
     hints = get_type_hints(annotated, include_extras=True)
     return {name: _typed(kind) for name, kind in hints.items()}
@@ -71,13 +79,14 @@ def _typed(kind: Any) -> Any:
 
 def _called(function: Any) -> dict[str, FunctionType]:
     named = {name: function.__globals__.get(name) for name in function.__code__.co_names}
-    return {name: value for name, value in named.items() if isinstance(value, FunctionType)}
+    return {n: f for n, f in named.items() if isinstance(f, FunctionType) and f is not take_ticket}
 
 
 @cache
 def _compiled(function: Any) -> tuple[Any, Any]:
     """The function as Numba has compiled it, and what its callers should call."""
     outside = {name: _compiled(called)[1] for name, called in _called(function).items()}
+    outside["take_ticket"] = _take_ticket
     alone = FunctionType(function.__code__, function.__globals__ | outside)
     *arguments, result = _annotations(function).values()
     signature = result(*arguments)

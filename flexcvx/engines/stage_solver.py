@@ -6,7 +6,7 @@ import numpy as np
 
 from flexcvx.checks import Floats, Ints
 from flexcvx.compiler import Program
-from flexcvx.engines.costs import is_compiled
+from flexcvx.engines.costs import is_batched, is_compiled
 from flexcvx.engines.future import Future, Hull
 from flexcvx.engines.interface import Solutions, Status
 from flexcvx.engines.ordering import run_length, tour
@@ -48,6 +48,8 @@ class StageSolver:
         reshapes = program.cost.varies or program.rows.coefficient.varies
         self._by_outcome = reshapes or len(futures) > 1
         self._tour: Ints | None = None
+        # In a large stage, different states share little of a basis, and threads can take one each.
+        self._shortest_run = 4 if is_batched(program) else 1
 
     def solve(
         self,
@@ -66,7 +68,7 @@ class StageSolver:
             raise ValueError("each instance needs a state, features and an outcome")
         contexts = self._contexts[outcomes]
         order = np.lexsort((outcomes, contexts)) if self._by_outcome else np.arange(len(states))
-        run = 1 if self._break_ties else run_length(len(order), 4)
+        run = 1 if self._break_ties else run_length(len(order), self._shortest_run)
         instances = Instances(order, order, order, contexts[order], run)
         return self._solve(states, features, instances, density, decisions)
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
 
@@ -12,14 +12,15 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(1024, thread_name_prefix="flexcvx")
 
 
-def side_by_side(share: Callable[[int], None], threads: int) -> None:
-    """Call `share` with each number below `threads`, and wait for them all."""
+def side_by_side(work: Callable[[], None], threads: int) -> None:
+    """Call `work` on up to so many threads. It must go on until nothing is left to take up."""
     if threads == 1:
-        return share(0)
-    others = [_pool(os.getpid()).submit(share, thread) for thread in range(1, threads)]
+        return work()
+    others = [_pool(os.getpid()).submit(work) for _ in range(1, threads)]
     try:
-        share(0)
+        work()
     finally:
-        wait(others)
-    for other in others:
-        other.result()
+        others = [other for other in others if not other.cancel()]  # too late to be of use
+        errors = [other.exception() for other in others]
+    for error in filter(None, errors):
+        raise error

@@ -22,16 +22,19 @@ from flexcvx.engines.simplex.records import (
     Work,
 )
 from flexcvx.engines.simplex.violations import place_plane
+from flexcvx.kernels import Indices, take_ticket
 
 NUDGE = 1e-10  # costs this small break ties towards doing less, and keep pivots from cycling
 
 
-def solve_runs(form: Form, work: Work, batch: Batch, first: int, last: int, step: int) -> None:
-    """Solve the runs in range(first, last, step)."""
+def solve_runs(form: Form, work: Work, batch: Batch, next_run: Indices, last: int) -> None:
+    """Solve runs until `next_run`, which other threads draw on too, has come to `last`."""
     _load_stage(form, work)
     future = -1
-    for turn in range((last - first + step - 1) // step):
-        run, is_hot, priced_at = first + turn * step, False, -1
+    for _ in range(last):
+        run, is_hot, priced_at = take_ticket(next_run), False, -1
+        if run >= last:
+            break
         for at in range(run * batch.run, min((run + 1) * batch.run, batch.instances)):
             if batch.future[at] != future:
                 future, is_hot = batch.future[at], False

@@ -1,6 +1,7 @@
 """Handing instances to the simplex kernel, on one thread or several."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -101,12 +102,11 @@ class Simplex:
         runs, seconds = -(-count // run), self._seconds * (1 + points / 50)
         threads = max(1, min(self._threads, runs, int(count * seconds / _WORTH_A_THREAD)))
         at_once = threads * max(1, int(_BETWEEN_TICKS / (run * seconds)))
+
+        def solve(next_run: Ints, last: int) -> None:
+            _KERNEL(self._form, workspace(self._form.record, cuts, points), batch, next_run, last)
+
         for first in range(0, runs, at_once):
             last = min(first + at_once, runs)
-
-            def share(thread: int, first: int = first, last: int = last) -> None:
-                work = workspace(self._form.record, cuts, points)
-                _KERNEL(self._form, work, batch, first + thread, last, threads)
-
             self._tick(min(last * run, count) - first * run)
-            side_by_side(share, threads)
+            side_by_side(partial(solve, np.array([first], np.int64), last), threads)

@@ -28,11 +28,19 @@ class Obstacle(NamedTuple):
 
 
 def obstacles(
-    program: Program, pool: Pool, state: Floats, features: Floats, place: int, outcome: str
+    program: Program,
+    pool: Pool,
+    state: Floats,
+    features: Floats,
+    place: int,
+    outcome: str,
+    *,
+    coupled: bool = False,
 ) -> list[Obstacle]:
     """Why a stage is infeasible: an obstacle for each independent part of it that is.
 
     The least total violation of the rows is convex in the state, and its tangent gives the cut.
+    Without the couplings the units fall apart, which gives sharper cuts, so that is tried first.
     """
 
     def named(tags: Iterable[Tag]) -> list[Cause]:
@@ -45,7 +53,7 @@ def obstacles(
         return [Obstacle(None, 0.0, tuple(named(sides)))]
 
     forbidding = np.flatnonzero(pool.forbids)
-    elastic = _elastic(program, pool.take(forbidding))
+    elastic = _elastic(program, pool.take(forbidding), coupled)
     point = solve_once(elastic, state, features)
     if point.status != Status.OPTIMAL:
         return []
@@ -87,18 +95,15 @@ def obstacles(
             found.append(
                 Obstacle(slope / size, (slope @ state - violation[broken]) / size, distinct)
             )
-    return found
+    if found or coupled or not program.couplings.size:
+        return found
+    return obstacles(program, pool, state, features, place, outcome, coupled=True)
 
 
-def _elastic(program: Program, forbidding: Future) -> Program:
-    """The stage with a cost on violating its rows, and no other.
-
-    The couplings can always be met, and without them the units fall apart into separate problems.
-    """
-    features, kept = (
-        feature_count(program),
-        np.delete(np.arange(len(program.rows)), program.couplings),
-    )
+def _elastic(program: Program, forbidding: Future, coupled: bool) -> Program:
+    """The stage with a cost on violating its rows, and no other."""
+    dropped = program.couplings[: 0 if coupled else None]
+    features, kept = feature_count(program), np.delete(np.arange(len(program.rows)), dropped)
     program = dataclasses.replace(
         program,
         cost=Affine.constant(np.zeros(program.columns), features),
@@ -106,7 +111,7 @@ def _elastic(program: Program, forbidding: Future) -> Program:
         penalties=NO_PENALTIES,
         rows=program.rows.take(kept),
         row_names=program.row_names.take(kept),
-        equalities=program.equalities - len(program.couplings),
+        equalities=program.equalities - len(dropped),
         couplings=program.couplings[:0],
     )
     pick = sp.eye_array(program.columns, format="csr")[program.outgoing]

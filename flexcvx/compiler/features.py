@@ -53,6 +53,8 @@ class Features:
                 )
         for (node, field), span in self._nonlinear.values():
             values = data_values(node, stages, outcomes)
+            if np.isinf(values).any():
+                values = np.where(self._unlimited(node, stages), 0, values)
             unsound = (values < 0) & node.is_nonneg()  # an odd power of a negative
             for at in np.flatnonzero((unsound | ~np.isfinite(values)).any(axis=0)):
                 raise InputError(
@@ -61,6 +63,11 @@ class Features:
                 )
             features[:, span] = values.T
         return features
+
+    def _unlimited(self, node: cp.Expression, stages: Ints) -> Floats:
+        """The entries that are infinite in any outcome, as a limit may be, and 0 for the others."""
+        values = data_values(node, stages, np.full((len(stages), self._names), np.nan))
+        return np.where(np.isinf(values), values, 0)
 
     def affine(self, node: cp.Expression, stages: Ints) -> Affine:
         """An expression without variables, flattened, as a series in terms of the features."""
@@ -71,7 +78,8 @@ class Features:
         slope = np.zeros((node.size, self.size, len(stages)))
         if order == NONLINEAR:
             slope[:, self._nonlinear[node.id][1]] = np.eye(node.size)[..., None]
-            return Affine.dense(np.zeros((node.size, len(stages))), slope)
+            base = self._unlimited(node, stages)
+            return Affine.dense(base, slope * (base == 0)[:, None])
         base = data_values(node, stages, origin)
         finite = np.isfinite(base)
         for quantity in used:

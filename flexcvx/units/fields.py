@@ -180,7 +180,7 @@ def check_window(
     for stage in range(horizon.stages):
         left = np.where(kept[stage] > 0, most, 0) * kept[stage]
         most = np.minimum(left + gains[stage], capacity[stage])
-        for member in np.flatnonzero(most < -1e-9 * left)[:1]:
+        for member in np.flatnonzero(most < -1e-9 * (1 + left))[:1]:
             raise InfeasibleError(
                 f"{field}.drain: takes {-most[member]:g} more than can be there"
                 f"{for_member(members, member)} by the end of stage {stage}; lower it, or raise "

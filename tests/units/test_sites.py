@@ -285,3 +285,13 @@ def test_bad_fields_are_refused(build, message):
 def test_what_cannot_be_met_is_refused_with_the_numbers(build, message):
     with pytest.raises(fx.InfeasibleError, match=message):
         build()
+
+
+def test_a_clipped_limit_may_stand_beside_an_unlimited_line():
+    lines = {
+        "ab": fx.Line(source="a", target="b", limit=fx.Random("sun", lower=0), loss=0.5),
+        "bc": fx.Line(source="b", target="c"),
+    }
+    buses = {"a": balance(wind=9), "b": closed(), "c": balance(demand=2)}
+    model = fx.Model({}, buses=buses, lines=lines, uncertainty=fx.Independent(sun=SUN), stages=1)
+    assert model.solve().objective == approx((9 + 20) / 2 + (6 + 5) / 2)

@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from flexcvx.checks import Floats, Ints
 from flexcvx.compiler.data import data_values
@@ -66,6 +67,10 @@ class Features:
 
     def _unlimited(self, node: cp.Expression, stages: Ints) -> Floats:
         """The entries that are infinite in any outcome, as a limit may be, and 0 for the others."""
+        tables = [leaf.offset for leaf in node.parameters() if isinstance(leaf, Input)]
+        tables += [leaf.value for leaf in node.constants() if not sp.issparse(leaf.value)]
+        if not any(np.isinf(table).any() for table in tables):
+            return np.zeros((node.size, len(stages)))
         values = data_values(node, stages, np.full((len(stages), self._names), np.nan))
         return np.where(np.isinf(values), values, 0)
 

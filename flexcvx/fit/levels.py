@@ -32,6 +32,8 @@ def errors_at_forecast(
     `forecast` has one value per stage. Each error keeps its rank among those of like forecasts,
     which are taken from `learn_from` if it is given. The result's variable is called `name`.
     """
+    if not isinstance(name, str) or name in ("path", "stage", "day"):
+        raise InputError(f"name: {name!r:.60} cannot name a quantity; give another text")
     if isinstance(forecast, pd.Series):
         forecast = in_time_order("forecast", forecast)
     levels = checks.floats("forecast", forecast)

@@ -26,7 +26,7 @@ def unstacked(history: Any) -> tuple[Any, Vectors]:
                 members = vectors[str(name)] = array.get_index(others[0]).rename(None)
                 parts = (array.isel({others[0]: at}, drop=True) for at in range(len(members)))
                 entries = dict(zip(entry_names(str(name), members), parts, strict=True))
-                history = history.drop_vars(name).assign(entries)
+                history = history.drop_vars([name]).assign(entries)
     elif isinstance(history, pd.DataFrame) and history.columns.nlevels > 1:
         columns = history.columns
         if columns.nlevels > 2:

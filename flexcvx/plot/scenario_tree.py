@@ -52,7 +52,7 @@ def tree(
 
     def table(name: str) -> Any:
         array = reading.variable(results, name).transpose("path", "stage", ...)
-        return (array.mean(array.dims[2]) if array.ndim > 2 else array).to_numpy()
+        return (array.mean(array.dims[2:]) if array.ndim > 2 else array).to_numpy()
 
     node, chance = table("node"), table(f"{probability}_probability")
     values = table("cost_to_go") if "cost_to_go" in results else None

@@ -18,7 +18,8 @@ def by_entry(field: str, given: Any, vectors: Mapping[str, pd.Index]) -> Any:
     """Observations by name, with each vector's under the names of its entries."""
     if not vectors or not hasattr(given, "keys"):
         return given
-    found, keys = {}, list(given.keys())
+    found: dict[Any, Any] = {}
+    keys = list(given.keys())
     for name in dict.fromkeys(key[0] if isinstance(key, tuple) else key for key in keys):
         if name in vectors:
             parts = _entries(f"{field}.{name}", given[name], vectors[name])

@@ -46,7 +46,8 @@ def _product(
     given: Table, sources: Sources, refit: Refit | None
 ) -> tuple[Product, Histories | None]:
     check_keys("uncertainty", given, ["parts"], ["parts"])
-    tables, processes, pasts = _listed("parts", given["parts"]), [], []
+    tables, processes = _listed("parts", given["parts"]), []
+    pasts: list[History | Uncertainty] = []
     if refit is not None and (refit.file is not None or not any("history" in t for t in tables)):
         raise InputError(
             "uncertainty.parts: a product is tested on its parts' own histories; give one or more "

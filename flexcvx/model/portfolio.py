@@ -1,6 +1,6 @@
 """What a user says of a model, before it is checked and compiled."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -10,7 +10,7 @@ from flexcvx import checks
 from flexcvx.model.copies import Named, copied
 from flexcvx.profiles import step_lengths
 from flexcvx.risk import RiskMeasure
-from flexcvx.stage import Stage, Unit
+from flexcvx.stage import Unit
 from flexcvx.uncertainty import Uncertainty
 from flexcvx.units import Balance, Line
 from flexcvx.units.terminal import TerminalCost
@@ -23,7 +23,7 @@ _COPIED = ("units", "balance", "uncertainty", "risk", "buses", "lines", "termina
 class Portfolio:
     """The fields of a `Model`, which no later edit can change."""
 
-    units: Mapping[str, Unit | Callable[[Stage], object]]
+    units: Mapping[str, Unit | Any]  # or a function of the stage
     _: KW_ONLY
     stages: int
     balance: Balance | None = None

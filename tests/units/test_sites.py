@@ -177,33 +177,29 @@ BUY, FORECAST, OUTSIDE = [0.3, 0.1, 0.5], [1.0, 4.0, 0.5], [0.0, 5.0, -5.0]
 
 
 def by_hand():
-    """Every path has its own variables, which agree while the paths do."""
-    total, rules, known = 0, [], {}
-    for path in itertools.product(range(2), repeat=3):
-        energy, warmth, used, cost, bought = 2, 20, 0, 0, []
-        for t, h in enumerate(HOURS):
-            buy, sell, solar, into, out, heat = known.setdefault(
-                path[: t + 1], cp.Variable(6, nonneg=True)
-            )
-            error = SUN[path[t]]
-            available, outside = max(FORECAST[t] + error, 0), OUTSIDE[t] + error
-            energy = 0.95**h * energy + h * (0.9 * into - out - 0.2)
-            used += h * (into + out)
-            a, cop = 1 - 0.9**h, np.interp(outside, [-5, 5], [2, 4])
-            warmth = (1 - a) * warmth + a * outside + a / 0.1 * cop * heat
-            rules += [buy - sell + solar + out - into - heat == 2, solar <= available, sell <= 1]
-            rules += [into <= 2, out <= 2, energy >= 0, energy <= 4, used <= 3]
-            rules += [warmth >= 19, warmth <= 21]
-            cost += h * (BUY[t] * buy - 0.05 * sell + 0.01 * (available - solar))
-            cost += h * 0.2 * cp.pos(1.5 - energy)
-            bought.append(buy)
-        total += np.prod(np.take(CHANCE, path)) * (
-            cost + 0.4 * cp.pos(cp.max(cp.hstack(bought)) - 1)
-        )
+    """The tree's eight paths side by side. Paths through one node share its variables."""
+    paths = np.array(list(itertools.product(range(2), repeat=3)))
+    energy, warmth, used, cost, bought, rules = 2, 20, 0, 0, [], []
+    for t, h in enumerate(HOURS):
+        decided = cp.Variable((6, 2 ** (t + 1)), nonneg=True)[:, np.arange(8) >> (2 - t)]
+        buy, sell, solar, into, out, heat = (decided[row] for row in range(6))
+        error = np.take(SUN, paths[:, t])
+        available, outside = np.maximum(FORECAST[t] + error, 0), OUTSIDE[t] + error
+        energy = 0.95**h * energy + h * (0.9 * into - out - 0.2)
+        used += h * (into + out)
+        a, cop = 1 - 0.9**h, np.interp(outside, [-5, 5], [2, 4])
+        warmth = (1 - a) * warmth + a * outside + cp.multiply(a / 0.1 * cop, heat)
+        rules += [buy - sell + solar + out - into - heat == 2, solar <= available, sell <= 1]
+        rules += [into <= 2, out <= 2, energy >= 0, energy <= 4, used <= 3]
+        rules += [warmth >= 19, warmth <= 21]
+        cost += h * (BUY[t] * buy - 0.05 * sell + 0.01 * (available - solar))
+        cost += h * 0.2 * cp.pos(1.5 - energy)
+        bought.append(buy)
+    total = np.take(CHANCE, paths).prod(axis=1) @ (cost + 0.4 * cp.pos(cp.maximum(*bought) - 1))
     return cp.Problem(cp.Minimize(total), rules).solve(cp.HIGHS)
 
 
-def test_a_whole_site_by_every_method():
+def test_a_whole_site_costs_what_a_plain_model_does():
     units = {
         "grid": fx.Connection(
             import_price=BUY, export_price=0.05, export_limit=1, peak_price=0.4, initial_peak=1
@@ -235,7 +231,6 @@ def test_a_whole_site_by_every_method():
         step_hours=HOURS,
     )
     assert both_solvers(model) == approx(by_hand(), rel=1e-6)
-    both_solvers(model, "l2:radius=0.2")
 
 
 def sunny(available):

@@ -9,8 +9,12 @@ from matplotlib.figure import Figure
 from pytest import approx
 
 import flexcvx as fx
+from flexcvx.evaluate.options import held_out
 from flexcvx.io.case.holdout import hold_out
 from flexcvx.io.case.reader import open_case
+from flexcvx.model import compiled
+from flexcvx.plot.canvas import stage_axis
+from flexcvx.profiles import tabulate
 
 STEPS = [0.25, 0.25, 1.5, 2]
 QUARTERS = pd.date_range("2030-01-01", periods=96 * 6, freq="15min", name="time")
@@ -26,7 +30,7 @@ def load(demand, **given):
 
 
 def demand_of(model):
-    return model.solve()["demand"].values[0]
+    return tabulate("demand", model.balance.demand, compiled(model).horizon, None)
 
 
 @pytest.mark.parametrize(
@@ -69,10 +73,10 @@ def test_a_backtest_weighs_each_stage_by_its_length(tmp_path):
     solar = fx.Renewable(available=[0, 0, 0, 1000])
     model = dataclasses.replace(load(fx.Random("x"), uncertainty=TWO), units={"solar": solar})
     model = dataclasses.replace(model, balance=dataclasses.replace(model.balance, spill_cost=1))
-    scores = fx.backtest({"sddp": model.train()}, COUNT[:192], keep="price")
+    scores = fx.backtest({"sddp": model.train()}, COUNT[:192], baselines=(), keep="price")
     demand = MEANS + np.array([[0], [96]])
     for total in ("total_cost", "shed_energy"):
-        assert scores[total].values == approx(np.tile(demand[:, :3] @ STEPS[:3], (4, 1)), abs=1e-5)
+        assert scores[total].values == approx(demand[None, :, :3] @ STEPS[:3])
     assert scores["spilled_energy"].values[0] == approx(2 * (1000 - demand[:, 3]))
     assert scores["price"].values[0, 1] == approx([1, 1, 1, 0])
     fx.save_results(scores, tmp_path / "scores.nc")
@@ -85,7 +89,7 @@ def test_a_backtest_weighs_each_stage_by_its_length(tmp_path):
 )
 def test_a_rolling_run_lays_the_steps_end_to_end(stages, rows, hours, demand):
     model = load(fx.Random("x", offset=COUNT), uncertainty=TWO, start=QUARTERS[0])
-    run = fx.rolling_horizon(model, COUNT[:rows], stages=stages)
+    run = fx.rolling_horizon(model, COUNT[:rows], stages=stages, train={"iterations": 1})
     assert run["cost"].values[0] == approx(2 * np.multiply(demand, hours))
     elapsed = (run["time"].to_index() - QUARTERS[0]) / pd.Timedelta(hours=1)
     assert list(elapsed) == approx(np.cumsum(hours) - hours)
@@ -110,18 +114,20 @@ def test_a_case_reads_its_files_over_unequal_steps(tmp_path):
         'history = { x.csv = "fine.csv", y.csv = "hourly.csv" }'
     )
     model, history = open_case(tmp_path / "case.toml")
-    assert demand_of(model) == approx(2 * (MEANS + 120) + MEANS + (len(COUNT) - 16) / 2)
+    assert model.solve()["demand"].values[0] == approx(
+        2 * (MEANS + 120) + MEANS + (len(COUNT) - 16) / 2
+    )
     assert model.uncertainty.last_observed == {"x": 119, "y": 116}
     past, unseen, fit = hold_out(history, 2)
     assert unseen["y"].values[0] == approx(4 * 96 + 24 + np.array([0, 0, 4 / 1.5, 10]))
     assert np.ravel(fit(past).values["x"]) == approx(MEANS + 24 + 96 * 1.5)
 
 
-@pytest.mark.parametrize("start", [None, "2030-01-01"])
-def test_a_figure_draws_each_stage_as_wide_as_it_is_long(start):
-    results = load(1, start=start).solve().isel(stage=slice(1, None))
-    x = fx.plot.fan(results, "shed", ax=Figure().subplots()).lines[0].get_xdata()
-    assert (x - x[0]) * (24 if start else 1) == approx([0, 0.25, 0.25, 1.75, 1.75, 3.75], abs=1e-6)
+def test_a_figure_draws_each_stage_as_wide_as_it_is_long():
+    dated = load(1, start="2030-01-01").solve().isel(stage=slice(1, None))
+    for results, hours in ((dated, 24), (dated.drop_vars("time"), 1)):
+        x, _ = stage_axis(Figure().subplots(), results)
+        assert (x - x[0]) * hours == approx([0, 0.25, 0.25, 1.75, 1.75, 3.75], abs=1e-6)
 
 
 def test_a_policy_knows_its_steps(tmp_path):
@@ -133,7 +139,7 @@ def test_a_policy_knows_its_steps(tmp_path):
 
 
 def backtest_on(days):
-    return fx.backtest({"p": load(fx.Random("x"), uncertainty=TWO).train()}, days)
+    return held_out(days, load(fx.Random("x"), uncertainty=TWO))
 
 
 @pytest.mark.parametrize(

@@ -59,7 +59,6 @@ def tanks(values, need=None, members=("south", "east", "north")):
 @pytest.mark.parametrize(
     ("values", "members"),
     [
-        (DEMANDS, ["south", "east", "north"]),
         (fx.Each(pd.DataFrame(DEMANDS).T), ["south", "east", "north"]),
         (fx.Each([[30, 10], [5, 6], [1, 2]]), ["south", "east", "north"]),
         ({"south": [30, 10], "east": [5, 6], "north": [1, 2]}, 3),
@@ -97,6 +96,8 @@ def test_a_vector_is_observed_by_label_or_by_position():
     by_label = {"east": 1, "south": 10, "north": 100}
     for seen in (by_label, pd.Series(by_label), [100, 10, 1]):
         assert policy.decide(0, None, {"need": seen}).dispatch["cost"] == approx(312)
+    with pytest.raises(fx.InputError, match="each of 3 members"):
+        policy.decide(0, None, {"need": [1, 2]})
     sampled = policy.simulate(4)
     assert sampled["outcome.need"].shape == (4, 2, 3)
     shuffled = sampled.isel(outcome_need_member=[2, 0, 1])
@@ -136,7 +137,6 @@ def lone_store():
         (lambda: tanks({}), "a list of outcomes for each member"),
         (lambda: tanks({"a": [1, 2], "b": [1]}), r"need\[b\]: has 1 outcomes"),
         (lone_store, r"give the unit members, or name one entry, such as 'need\[north\]'"),
-        (lambda: tanks(DEMANDS).train().decide(0, None, {"need": [1, 2]}), "each of 3 members"),
     ],
 )
 def test_a_bad_random_profile_is_refused(build, message):

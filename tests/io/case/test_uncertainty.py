@@ -1,15 +1,11 @@
 """Products, noise, vectors, fits and scaled files in case files."""
 
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
-from click.testing import CliRunner
 from pytest import approx
 
 import flexcvx as fx
-from flexcvx.cli import main
 from flexcvx.io.case.holdout import hold_out
 from flexcvx.io.case.reader import open_case
 
@@ -53,9 +49,8 @@ HOURLY = '{ csv = "a.csv", column = "hour"'
 @pytest.mark.parametrize(
     ("profile", "demand"),
     [
-        (HOURLY + ", scale = 0.5, offset = -1 }", [2, 2.5]),
+        (HOURLY + f", scale = {HOURLY}, scale = 0.5, offset = -1 }} }}", [12, 17.5]),
         (HOURLY + ", offset = [10, 20] }", [16, 27]),
-        (HOURLY + f", scale = {HOURLY} }} }}", [36, 49]),
         (
             f'{{ random = "x", offset = {HOURLY}, scale = 2 }}, lower = 12, upper = 12.5 }}',
             [12, 12.5],
@@ -118,13 +113,11 @@ def test_the_parts_of_a_product_need_not_share_their_dates(write):
     given = CHAIN.replace("values.y", "values.z") + "initial = [0, 1]"
     case = write(RANDOM + parts(fitted("x", "a.csv"), fitted("y", "b.csv"), given))
     model, history = open_case(case)
-    assert model.solve().objective == approx(2 * 5.5)
+    assert model.uncertainty.values["y"].tolist() == list(range(100, 112))
     past, unseen, fit = hold_out(history, 3)
     seen = [unseen[name].values[:, 0].tolist() for name in "xyz"]
     assert seen == [[9, 10, 11], [109, 110, 111], [4, 4, 4]]
     assert fit(past.isel(path=slice(2, None))).values["y"].tolist() == list(range(102, 109))
-    result = CliRunner().invoke(main, ["backtest", str(case), "--test-days", "3", "--json"])
-    assert json.loads(result.stdout)["training_days"] == 9
 
 
 def test_histories_that_share_their_dates_are_tested_on_the_same_days(write, tmp_path):

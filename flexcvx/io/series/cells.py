@@ -44,11 +44,13 @@ _DATE = (
     r"\d{4}[-/.年] ?\d\d?[-/.月] ?\d\d?[.日]?|\d\d?[-/.] ?\d\d?[-/.] ?(?:\d{4}\.?|\d\d)"
     rf"|\d\d?(?:\.|st|nd|rd|th)?[- /]?{_MONTH}[- /,]*(?:\d{{4}}|\d\d)"
     rf"|\d{{4}}[- /]{_MONTH}[- /]\d\d?"
-    rf"|{_MONTH}[- ]\d\d?(?:st|nd|rd|th)?[-, ]+\d{{4}}|{COMPACT_DATE}(?=[-T :_]\d)"
+    rf"|{_MONTH}[- ]\d\d?(?:st|nd|rd|th)?[-, ]+\d{{4}}"
+    rf"|{COMPACT_DATE}(?=[-T :_]\d|\d{{4,6}} ?[A-Z+])"
 )
 _CLOCK = (
     r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]\.?m\.?)?|\d\d? ?[ap]\.?m\.?|\d\d?h\d\d"
     r"|(?<=\d )\d\d?\.\d\d(?:\.\d\d)?|(?<=\d[-T :_])(?:\d\d(?:\d\d){0,2}|\d)"
+    r"|(?<=^\d{8})\d{4}(?:\d\d)?"
 )
 _ZONE = (
     r"(?:UTC|GMT)? ?[-+]\d\d(?::?\d\d)?|(?:UTC|GMT) ?[-+]\d|Z|UTC|GMT|[A-Z]{1,3}T(?:/[A-Z]{3}T)?"
@@ -66,6 +68,7 @@ _INTERVAL = re.compile(
     r" - (?!\d\d?:[\d:]+$)|(?<=:\d\d) - |(?<=[A-Z)]) - | to | bis |/(?=\d{4}-\d\d-)"
     r"|(?<=:\d\d)-(?=\d\d\.\d\d\.\d{4}|\d{4}-\d\d-)|(?<=^\d\d:\d\d)-(?=\d\d:\d\d$)"
 )
+_KILO = re.compile(r"([kKM](?=W)|(?<![a-zA-Z])[kKmM][ _-])([wW][hH]?)(?![a-z])")
 _LOOKALIKES = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u2014": "-", "\u2019": "'"}
     | dict.fromkeys("\ufeff\u200b\u200e\u200f\x1a", "")
@@ -106,7 +109,7 @@ def split_stamp(cell: str) -> Parts | None:
 
 def words(name: str) -> str:
     """A column's name as lower-case words, however it was joined."""
-    spaced = re.sub(r"[kKM]W[hH]?(?![a-z])", lambda unit: f" {unit[0].lower()} ", name)
+    spaced = _KILO.sub(lambda unit: f" {unit[1][0]}{unit[2]} ".lower(), name)
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", spaced)
     return " ".join(re.findall(r"[^\W_]+", spaced)).casefold()
 

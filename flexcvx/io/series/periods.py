@@ -22,7 +22,7 @@ _HALF = r"half ?hour|settlement ?period|sp|時刻コード"
 _PERIOD = r"per[ií]od[eo]?|période|interval[lo]?|mtu|slot|(?:time )?block|time|zeit|tid"
 _MINUTE = re.compile(r"minut[eo]?s?|min?|mm|mn")
 _LABEL = re.compile(
-    r"(?:(?:h|he|hour|p|sp|period|qh?) ?)?(\d{1,3}(?:[.,]\d+)?)(?::00)?h?(?:[- ]?q([1-4]))?"
+    r"(?:(?:h|he|hour|p|sp|period|qh?) ?)?(\d{1,3}(?:[.,]\d+)?)(?::00)?[h時]?(?:[- ]?q([1-4]))?"
     r" ?([abx*]|\(?dst\)?)?",
     re.I,
 )
@@ -42,9 +42,26 @@ def _is_named(column: Column, names: str) -> bool:
 
 
 def is_numbered(column: Column) -> bool:
-    """Whether a column's name and first cell are those of an hour or a period."""
+    """Whether a column's name and first cells are those of an hour or a period."""
     is_period = _is_named(column, f"{_HOUR}|{_QUARTER}|{_HALF}|{_PERIOD}")
-    return is_period and bool(_LABEL.fullmatch(column.cells[0]))
+    return is_period and any(map(_LABEL.fullmatch, column.cells[:3]))
+
+
+def unnamed_periods(table: Table, dates: Column, spent: list[Column]) -> list[Column]:
+    """Whatever its name, a column that counts through a whole day for each date."""
+    count = dates.cells.count(dates.cells[0])
+    for column in table.columns if np.any(np.abs(count / _COUNTS - 1) < 0.05) else ():
+        labels = [_LABEL.fullmatch(cell) for cell in column.cells[:count]]
+        numbers = [label[1].lstrip("0") or "0" for label in labels if label]
+        runs = ([str(n + first) for n in range(count)] for first in (0, 1))
+        is_new = len(set(column.cells)) <= 300 and not any(column is other for other in spent)
+        if is_new and numbers in runs:
+            warn(
+                f"{table.path}: column {column.name!r} was read as numbering each day's periods; "
+                f"give time_column={column.name!r} to confirm that"
+            )
+            return [column]
+    return []
 
 
 def main_column(numbered: list[Column]) -> Column:

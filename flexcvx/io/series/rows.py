@@ -124,7 +124,9 @@ def _split(text: str, separator: str) -> list[Row]:
 
 def _find_separator(path: Path, text: str, decimal: str | None) -> str:
     """The separator that leaves the least text that is neither a number nor a stamp."""
-    sample = "\n".join(text.split("\n", _SAMPLE)[:_SAMPLE])
+    lines = text.split("\n", _SAMPLE)[:_SAMPLE]
+    sample = "\n".join("" if re.match(r"#.* ", line) else line for line in lines)
+    sample = sample if re.search(r"\d", sample) else "\n".join(lines)
     splits: dict[str, list[Row]] = {}
     unread: dict[str, tuple[int, int]] = {}
     for separator in ("\t", ";", ",", "|", _ONE_COLUMN, " "):

@@ -24,7 +24,7 @@ END = re.compile(
 )
 _START = re.compile(r"start|begin|from|anfang|von|début|inicio|\bfra\b|från", re.I)
 _ENDS_NOTE = re.compile(
-    r"(hour|interval)[- ]ending(?![ :]*\d)|end of (the |each )?(hour|interval)", re.I
+    r"(hour|interval)[- ]ending(?![ :]*\d)|end of (the |each )?(hour|interval|period)", re.I
 )
 _MANY = 16  # fewer rows are an excerpt, which may begin anywhere
 

@@ -161,14 +161,22 @@ def _first_data_row(rows: list[Row], kinds: list[Kind]) -> int | None:
         if not _is_data(row, kinds):
             continue
         is_typical = list(map(kind, row.cells)) == kinds
-        if not is_typical and any(_is_names(below, kinds) for below in rows[start + 1 :][:20]):
-            names_above = any(_is_names(above, kinds) for above in rows[:start])
-            if not names_above or Kind.NUMBER not in _kinds_at(row, kinds, Kind.NUMBER):
-                continue  # a title that holds a date or a number
+        if not is_typical and _is_title(row, rows[:start], rows[start + 1 :][:20], kinds):
+            continue
         while start and _is_damaged_data(rows[start - 1], kinds, rows[: start - 1]):
             start -= 1
         return start
     return None
+
+
+def _is_title(row: Row, above: list[Row], below: list[Row], kinds: list[Kind]) -> bool:
+    """Whether a row that holds a date or a number comes before the table's own header."""
+    earlier, later = ([r.cells for r in rows if _is_names(r, kinds)] for rows in (above, below))
+    if not later:
+        return False
+    # A site's details may be a small table of their own.
+    is_apart = later[0] not in earlier and len(later[0]) == len(kinds) != len(row.cells)
+    return is_apart or not earlier or Kind.NUMBER not in _kinds_at(row, kinds, Kind.NUMBER)
 
 
 def _is_damaged_data(row: Row, kinds: list[Kind], above: list[Row]) -> bool:

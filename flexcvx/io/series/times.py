@@ -46,6 +46,8 @@ def find_stamps(
         else:
             raise table.fault(0, f"{named.cells[0]!r} is not a date; check time_column=")
 
+    if len(dated) == 1 and not clocks and not numbered:
+        numbered = periods.unnamed_periods(table, dated[0], spent)
     readings = _readings(table, dated, clocks, numbered, options, zone)
     chosen = _choose(table, readings) if readings else None
     spent += chosen.used if chosen else ()
@@ -142,6 +144,8 @@ def _choose(table: Table, readings: list[Stamps]) -> Stamps:
     most = max(reading.times.nunique() for reading in readings)
     varied = [reading for reading in readings if 2 * reading.times.nunique() > most]
     varied = [r for r in varied if not _ISSUED.search(r.source.name)] or varied
+    if any(r.marks == "end" and r.has_zone for r in varied):  # a local twin may be an end too
+        varied = [r for r in varied if r.has_zone or r.marks]
     best = min(
         varied,
         key=lambda r: (r.marks == "end", not r.has_zone, r.times.tz is None, r.is_numbered),
@@ -174,7 +178,7 @@ def _check_untimed(table: Table, clocks: list[Column], parts: dict[str, Column])
     for column in (column for column in table.columns if column.kind is Kind.TEXT):
         first = next(cell for cell in column.cells if cell)
         is_named = spellings.TIME_NAME.search(column.name) or _is_hour(column)
-        if re.search(r"\d\d:\d\d|\d{4}" if is_named else r"\d\d:\d\d", first):
+        if re.search(r"\d\d:\d\d|\d{4}" if is_named else r"\d\d:\d\d|^20\d{8}", first):
             raise table.fault(
                 column.cells.index(first),
                 f"{first!r} in column {column.name!r} is not a known form of time; write "

@@ -21,7 +21,7 @@ _SHARED = ("CST", "IST", "AST")
 _MARK = re.compile(r"|[ABX*]|D?ST|DT|.*TIME|.*ZEIT")
 _FIRST, _SECOND = "first pass", "second pass"
 _LABEL = re.compile(
-    r"(?i:(?<![a-z])(?:UTC|GMT)(?: ?[-+]\d\d?(?::?\d\d)?)?(?![a-z]))|UTC(?![a-z])"
+    r"(?i:(?<![a-z])(?:UTC|GMT)(?: ?[-+]\d\d?(?::?\d\d)?)?(?![a-z]))|(?:UTC|GMT)(?![a-z])"
     r"|(?<![A-Z])[WCE]ES?T(?![A-Z])|(?:Europe|America|Asia|Africa|Australia|Pacific)/\w+"
 )
 
@@ -91,8 +91,14 @@ def zones_beside(table: Table) -> tuple[list[str], dt.tzinfo | None] | None:
                 _fixed_zone(_GERMAN.get(label, label)) or label in _SHARED for label in set(labels)
             ):
                 return labels, None
-            if len(set(labels)) == 1:
-                return [""] * len(labels), zone_in(column.cells[0])
+            zone, *others = {zone_in(cell) for cell in set(column.cells) if cell} or {None}
+            if zone is not None and not others:
+                return [""] * len(labels), zone
+            if any(labels):
+                warn(
+                    f"{table.path}: column {column.name!r} names no known time zone, and was not "
+                    "used; write one like Europe/Berlin or +01:00 in it, or delete it"
+                )
     return None
 
 

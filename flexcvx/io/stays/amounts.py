@@ -15,12 +15,13 @@ Numbers = Callable[[Column], Floats]
 
 ENERGY_UNITS = {"Wh": 1e-3, "kWh": 1.0, "MWh": 1e3}
 POWER_UNITS = {"W": 1e-3, "kW": 1.0, "MW": 1e3}
-DURATION_UNITS = {"s": 1 / 3600, "min": 1 / 60, "h": 1.0, "d": 24.0}
+DURATION_UNITS = {"ms": 1 / 3.6e6, "s": 1 / 3600, "min": 1 / 60, "h": 1.0, "d": 24.0}
 _DURATION_WORDS = {
     "d": r"d|days?|tage?",
     "h": r"h|hrs?|hours?|std|stunden|t",
     "min": r"m|mins?|minut\w*",
     "s": r"s|secs?|seconds?|sek\w*",
+    "ms": r"ms|milli\w+",
 }
 _CLOCK = re.compile(
     r"(?:(\d+)(?: ?days?,? |d ?|[.:](?=\d+:\d\d:)))?(\d+):(\d\d)(?::(\d\d(?:\.\d+)?))? ?h?"
@@ -75,7 +76,7 @@ def _units_beside(table: Table, factors: dict[str, float]) -> list[str]:
 def is_duration(column: Column) -> bool:
     first = next((cell for cell in column.cells if re.search(r"\d", cell)), "")
     if is_amount(column):
-        return not re.match(r"\d{9}", first)  # which would be Unix time
+        return not re.match(r"1\d{9}", first)  # which would be Unix time
     return not np.isnan(_written_hours(first))
 
 

@@ -17,7 +17,7 @@ class Role(NamedTuple):
     never: str = "^$"
 
 
-_START = r"start|begin|\b(from|von|fra|från|début|debut|inicio|inizio|alku)\b"
+_START = r"start|begin|anfang|\b(from|von|fra|från|début|debut|inicio|inizio|alku)\b"
 _STOP = r"\bend|stop|finish|\b(to|until|bis|til|fin|fine|slutt?|eind\w*|loppu)\b|ende\b|endtime"
 _NOT_CHARGING = r"^(?!.*(charg(e|ing)\b|lade))"
 _PLANNED = r"^(?!.*(request|estimat|expect|plann|schedul))"
@@ -59,12 +59,13 @@ DURATION = Role(
 ENERGY = Role(
     "energy",
     (
-        r"^energy( [km]?wh)?$",
+        r"^[eé]nerg\w+( [km]?wh)?$",
         rf"(?=.*({_ENERGY})).*(deliver|total|charged|consum|geladen)",
         f"{_PLANNED}.*({_ENERGY})",
         _ENERGY,
     ),
     never=rf"price|preis|cost|kosten|\bper\b|tariff|fee|rate|capacity|battery|soc\b|initial|minimum"
+    r"|zählerstand|reading"
     rf"|solar|green|saving|unit|discharg|export|^car |\b(eur|usd|gbp|nok|ct)\b|{_START}|{_STOP}",
 )
 METER_START = Role("energy", (f"{_METER}.*({_START})",), never=r"soc\b")
@@ -78,7 +79,7 @@ POWER = Role(
         _POWER,
     ),
     never=rf"avg|average|mean|durchschn|moyen|\bmin|discharg|{_ENERGY}|\bid\b|price|cost|type|unit"
-    r"|site|factor|charge limit",
+    r"|site|factor|req|charge limit",
 )
 NAME = Role(
     "name",
@@ -93,12 +94,18 @@ NAME = Role(
 )
 
 
-def ranked(role: Role, columns: Iterable[Column]) -> list[Column]:
-    """The columns whose names fit the role best."""
-    named = [(words(column.name), column) for column in columns]
+def ranked(
+    role: Role, columns: Iterable[Column], keep: Callable[[Column], bool] = bool
+) -> list[Column]:
+    """The columns whose names fit the role best. Among those, `keep` says which to prefer."""
+    named = [(words(re.sub(r"/ ?(?=[kM]Wh)", " per ", c.name)), c) for c in columns]
     named = [(name, column) for name, column in named if not re.search(role.never, name)]
     matches = ([c for name, c in named if re.search(rank, name)] for rank in role.ranks)
-    return next(filter(None, matches), [])
+    found: list[Column] = next(filter(None, matches), [])
+    found = list(filter(keep, found)) or found
+    # Beside "End time", "Commit end time" is something else.
+    own = [set(words(column.name).split()) for column in found]
+    return [c for c, name in zip(found, own, strict=True) if not any(other < name for other in own)]
 
 
 def one(table: Table, role: Role, found: list[Column]) -> Column | None:

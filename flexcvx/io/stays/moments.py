@@ -18,6 +18,8 @@ from flexcvx.io.series.table import Column, Table
 from flexcvx.io.stays.columns import ARRIVAL, DEPARTURE, Role, one, ranked
 from flexcvx.notices import warn
 
+_UNSET = re.compile(r"\b(0001|1899|1900|1970)\b")  # the years of a database's empty time
+
 
 class Moment(NamedTuple):
     """The columns that give one end of the stays."""
@@ -55,8 +57,8 @@ def find_moments(
 
         def best(columns: list[Column]) -> Column | None:
             found = [c for c in columns if c in own] if given else []
-            found = found or ranked(role, columns)
-            return one(table, role, [c for c in found if _has_zone(c)][:1] or found)
+            found = found or ranked(role, columns, keep=_has_zone)
+            return one(table, role, found)
 
         if given == "":
             return None
@@ -134,7 +136,10 @@ def _parts(moment: Moment) -> list[Parts | None]:
     if moment.clock is not None:
         pairs = zip(found, map(split_stamp, moment.clock.cells), strict=True)
         found = [clock._replace(date=day.date) if day and clock else None for day, clock in pairs]
-    return [part if part and is_moment(part.date, part.clock) else None for part in found]
+    return [
+        part if part and is_moment(part.date, part.clock) and not _UNSET.search(part.date) else None
+        for part in found
+    ]
 
 
 class _Passes(NamedTuple):
@@ -184,7 +189,7 @@ def _settled(
     if (shown := zone or ends[0].early.dt.tz) is not None:
         ends = [_Passes(*(times.dt.tz_convert(shown) for times in end)) for end in ends]
     arrival = ends[0].late
-    is_known = np.abs(hours) < 1e5
+    is_known = (np.abs(hours) < 1e5) & ((hours > 0) | (len(ends) == 1))
     span = pd.to_timedelta(np.round(np.where(is_known, hours, np.nan) * 3600), unit="s")
     departure = ends[1].early if ends[1:] else arrival + span
     if ends[1:]:

@@ -108,7 +108,7 @@ def read_stays(
     file, settings = checked_path(path), Options(**options)
     data = file_bytes(file)
     opening = data[:400].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
-    if re.match(rb'\s*(\{\s*["}]|\[\s*[{\]])', opening):
+    if file.suffix.lower() == ".json" or re.match(rb'\s*(\{\s*["}]|\[\s*[{\]])', opening):
         tables = json_tables(file, decode(file, data, settings.encoding))
         return _from_json(file, tables, meanings, settings)
     table, separator = load_table(file, settings)
@@ -157,15 +157,20 @@ def stays_in(
     table = table.matching(options.where or {})
 
     def numbers(column: Column) -> Floats:
-        """Cells that hold no number count as empty, and units are seen to apart."""
-        cells = [_without_unit(cell) for cell in column.cells]
+        cells = [_without_unit(cell) for cell in column.cells]  # which `amounts` sees to
         form = {"decimal": options.decimal, "separator": separator}
         return read_numbers(
             table, column._replace(cells=cells), missing=options.missing or (), **form
         )
 
-    energy = _energy(table, given, numbers)
-    arrival, departure = _times(table, given, options, numbers)
+    def readable(column: Column) -> Floats:
+        """A cell that holds no number counts as empty, which is its row's problem."""
+        return numbers(
+            column._replace(cells=[c if NUMBER.fullmatch(c) else "" for c in column.cells])
+        )
+
+    energy = _energy(table, given, readable)
+    arrival, departure = _times(table, given, options, readable)
     stays = pd.DataFrame({"arrival": arrival, "departure": departure, "energy": energy})
     if not isinstance(given.power, str | None):
         stays["power"] = float(given.power)
@@ -183,9 +188,8 @@ def stays_in(
 
 
 def _without_unit(cell: str) -> str:
-    if not (match := NUMBER.fullmatch(cell)):
-        return ""
-    return cell[: match.start("unit")].strip() if "W" in (match["unit"] or "") else cell
+    match = NUMBER.fullmatch(cell)
+    return cell[: match.start("unit")].strip() if match and "W" in (match["unit"] or "") else cell
 
 
 def _energy(table: Table, given: Meanings, numbers: Numbers) -> Floats:

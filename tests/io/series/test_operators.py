@@ -109,6 +109,11 @@ LAYOUTS = {
     "a starred hour": (CHICAGO, 60, "Date (HE)", lambda t: f"{t:%F} {t.hour + 1}{again(t, '*')}"),
     "CST and CDT": (CHICAGO, 60, "time", lambda t: f"{t:%F %R %Z}"),
     "a column of zones": (CHICAGO, 60, "Time Stamp;Time Zone", lambda t: f"{t:%m/%d/%Y %T;%Z}"),
+    "two ends": (
+        *(CHICAGO, 60, "Interval;GMTIntervalEnd"),
+        lambda t: f"{t + HOUR:%F %T};{t.tz_convert(None) + HOUR:%F %T}",
+    ),
+    "compact with a zone": (CHICAGO, 60, "when", lambda t: f"{t:%Y%m%d%H%M%S%Z}"),
     "UTC and local": (
         *(CHICAGO, 60, "datetime_beginning_utc;datetime_beginning_cpt"),
         lambda t: f"{t.tz_convert(None):%m/%d/%Y %I:%M:%S %p};{t:%m/%d/%Y %I:%M:%S %p}",
@@ -183,9 +188,16 @@ def test_stamps_inside_their_hour_in_a_zone_that_goes_without_saying(save):
     path = save(*notes, *hours, "", "P: PV system power (W)", "PVGIS (c) 2001-2024")
     power = read_column(path, "P", timezone="Europe/Rome", stamps="inside")
     assert power.index[0] == pd.Timestamp("2020-06-01 08:00Z")
-    site = ["Source,Latitude,Time Zone,Local Time Zone", "NSRDB,40.0,-7,-6"]
+    site = ["Source,ID,City,State,Country,Latitude,Time Zone,Local Time Zone"]
+    site += ["NSRDB,1,-,-,-,40.0,-7,-6"]
     path = save(*site, "Year,Month,Day,Hour,Minute,GHI", *(f"2020,7,1,{h},30,5" for h in range(3)))
     assert read_column(path, timezone="UTC").index[0] == pd.Timestamp("2020-07-01 07:30Z")
+
+
+def test_long_comments_do_not_choose_the_separator(save):
+    notes = [f"# {n}. Irradiation on a plane, in Wh/m2 (ISO 8601)" for n in range(9)]
+    lines = [f"2020-06-01T12:0{n}:00.0/2020-06-01T12:0{n + 1}:00.0;{n}.5" for n in range(2)]
+    assert read_column(save(*notes, "# Period;GHI", *lines), "GHI").tolist() == [0.5, 1.5]
 
 
 def test_stamps_that_may_be_ends(save):
@@ -297,10 +309,15 @@ def test_messages_name_the_files_own_column_and_the_cause(save):
     path = save("time;Plan [MW];Meter", "2024-01-13 00:00;1;2", "2024-01-13 01:00;oops;2")
     with pytest.raises(fx.InputError, match=r"line 3: 'oops' in column 'Plan \[MW\]'"):
         fx.read_history(path, forecast="plan", actual="meter")
-    path = save("date;Schicht;x", *(f"2024-01-13;{n + 1};{n}.5" for n in range(24)))
+    lines = [f"2024-01-13;{n + 1};{n}.5" for n in range(24)]
     with pytest.raises(fx.InputError, match="column 'Schicht' was not read as the time of day"):
-        fx.read_series(path)
+        fx.read_series(save("date;Schicht;x", *lines[:9]))
+    path = save("date;Schicht;x", *lines)
+    with pytest.warns(fx.FlexcvxWarning, match="time_column='Schicht'"):
+        assert len(fx.read_series(path)) == 24
     assert fx.read_series(path, time_column="Schicht").index[-1].hour == 23
+    with pytest.warns(fx.FlexcvxWarning, match="'Time zone' names no known time zone"):
+        fx.read_series(save("time;Time zone;x", "2024-01-13 00:00;Mars;1"))
     with pytest.raises(fx.InputError, match="holds HTML"):
         fx.read_series(save("<html>", "<table><tr><td>1</td></tr></table>"))
     with pytest.raises(fx.InputError, match=r"'CST' is the name of several.*timezone="):

@@ -37,9 +37,7 @@ def check(stays):
 
 
 def lasting(name, first, second):
-    return (
-        f"id,Start,{name},kWh\n007,2024-10-26 18:00,{first},30.5\n8,2024-10-27 09:15,{second},4.25"
-    )
+    return f"id,Start,{name},Energy K Wh\n007,2024-10-26 18:00,{first},30.5\n8,2024-10-27 09:15,{second},4.25"
 
 
 def sessions(record):
@@ -73,6 +71,9 @@ EXPORTS = {
     "units in the cells": "id,Plugged in,Charging started,Unplugged,Consumption\n"
     "007,2024-10-26 18:00,2024-10-26 23:00,2024-10-27 07:00,30.5 kWh\n"
     "8,2024-10-27 09:15,2024-10-27 09:20,2024-10-27 10:45,4250 Wh",
+    "alike": "id;Startzeit;Endzeit;Endzeit Server;Energie (kWh);CO2/kWh;Pmax;Preq max\n"
+    "007;26.10.2024 18:00;27.10.2024 07:00;27.10.2024 07:01;30,5;9;11;50\n"
+    "8;27.10.2024 09:15;27.10.2024 10:45;27.10.2024 10:46;4,25;9;7,4;50",
     "a row of units": "id,Start,Duration,Energy\n-,-,min,Wh\n"
     "007,2024-10-26 18:00,840,30500\n8,2024-10-27 09:15,90,4250",
     "clock durations": lasting("Duration", "14:00:00", "1:30"),
@@ -131,7 +132,7 @@ EXPORTS = {
 def test_every_export_gives_the_same_stays(read, form):
     stays = read(EXPORTS[form])
     check(stays)
-    assert ("power" in stays) == (form in ("one date", "UTC", "JSON by charge point"))
+    assert ("power" in stays) == (form in ("one date", "alike", "UTC", "JSON by charge point"))
 
 
 def test_a_workbook(tmp_path):
@@ -177,6 +178,13 @@ def test_times_that_the_clocks_pass_twice_or_skip(read):
         assert hours(read("start,end,kWh\n2024-03-31 01:00,2024-03-31 02:30,1")) == [1.5]
 
 
+def test_a_databases_empty_time_is_no_time(read):
+    with pytest.warns(fx.FlexcvxWarning, match="1 with no arrival"):
+        read(
+            "start,end,kWh\n1970-01-01 00:00,2024-01-13 18:00,1\n2024-01-13 17:00,2024-01-13 18:00,1"
+        )
+
+
 def test_units_that_are_not_named(read):
     text = "start,end,energy\n2024-01-13 18:00,2024-01-14 06:00,{}"
     with pytest.warns(fx.FlexcvxWarning, match="read as Wh"):
@@ -207,6 +215,7 @@ def test_columns_that_the_user_names(read):
         ("start,end,kWh\n01/02/2024 18:00,01/02/2024 19:00,1", {}, "day_first"),
         ("start,duration,AC kWh,DC kWh\n2024-01-13 18:00,1:00,1,2", {}, "'AC kWh', 'DC kWh'"),
         ('{"sessions": [{"id": 1}', {}, "not valid JSON"),
+        (EXPORTS["UTC"].replace(",11", ",fast"), {}, "line 2: 'fast' in column 'MaxPower'"),
         ('{"sessions": []}', {}, "no list of stays"),
         ('{"a":' * 5000 + "1" + "}" * 5000, {}, "nested over 16"),
         (json.dumps({"a": sessions(flat), "b": sessions(flat)}), {}, "'a' and 'b'.*sheet="),
@@ -214,7 +223,7 @@ def test_columns_that_the_user_names(read):
         (EXPORTS["minutes"], {"time_zone": "UTC"}, "did you mean 'timezone'"),
         (EXPORTS["minutes"], {"power": np.nan}, "power: "),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_doubts_are_refused_with_their_remedy(read, text, options, message):
     with pytest.raises(fx.InputError, match=message):

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 import pandas as pd
 import pytest
+from places import ROOT
 from pytest import approx
 
 import flexcvx as fx
@@ -91,7 +92,7 @@ def test_every_method_agrees_and_prices_run_in_compiled_code():
     assert (split.in_fleet.sum(), len(split.other_blocks), len(problem.initial)) == (3, 0, 3)
     exact = model.solve()
     for method in ("sddp", "prices"):
-        policy = model.train(method=method, iterations=8)
+        policy = model.train(method=method, iterations=3, upper_bound="none")
         assert policy.lower_bound == approx(exact.objective, rel=2e-3)
         shortfall = policy.simulate(2)["cars.shortfall"].sum("stage").mean("path")
         np.testing.assert_allclose(shortfall, exact["cars.shortfall"].sum("stage")[0], atol=1e-5)
@@ -164,3 +165,12 @@ def test_a_case_file(tmp_path, stays):
         units.cars = {{ kind = "vehicles", stays = {stays}, charge_limit = 4, shortfall_cost = 5 }}
     """)
     assert by_stay(fx.read_case(tmp_path / "case.toml").solve(), "charge") == {"van": [2, 3]}
+
+
+def test_the_depot_template_gives_each_stay_its_share():
+    model = fx.read_case(ROOT / "flexcvx/cli/templates/depot.toml")
+    policy = model.train(iterations=1, upper_bound="none")
+    assert policy.method == "prices"
+    charged = policy.simulate(2)["vans.charge"].sum("stage")
+    for stay, energy in {"truck": 140, "night van (2)": 42, "pool car": 24 * 270 / 500}.items():
+        np.testing.assert_allclose(charged.sel(stay=stay), energy, rtol=1e-6)

@@ -2,6 +2,7 @@
 
 import re
 from enum import Enum
+from functools import lru_cache
 from typing import NamedTuple
 
 
@@ -128,6 +129,7 @@ def is_interval(cell: str) -> bool:
     return bool(_INTERVAL.search(cell))
 
 
+@lru_cache(maxsize=4096)  # each cell is judged several times while the table is found
 def kind(cell: str) -> Kind:
     if _MISSING.fullmatch(cell):
         return Kind.MISSING

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import re
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -75,6 +76,7 @@ def month_number(text: str) -> int | None:
     return found.lastindex if found else None
 
 
+@lru_cache(maxsize=4096)
 def _date(text: str, order: str) -> dt.date | None:
     fields = re.findall(r"\d+", text)
     if len(fields) == 2 and (named := month_number(text)):
@@ -106,6 +108,7 @@ def read_clocks(table: Table, texts: list[str]) -> pd.TimedeltaIndex:
     return pd.to_timedelta([seconds[text] for text in texts], unit="s")
 
 
+@lru_cache(maxsize=4096)
 def _seconds(text: str) -> int | None:
     fields = [*re.findall(r"\d\d?", text), "0", "0", "0"]
     hour, minute, second = map(int, fields[:3])

@@ -1,7 +1,6 @@
 """The columns' names, from one row or from several."""
 
 import re
-from itertools import accumulate
 from typing import NamedTuple
 
 from flexcvx.io.series.cells import Kind, kind
@@ -85,7 +84,9 @@ def _completes(upper: list[str], rows: list[list[str]]) -> bool:
 def _spread(upper: list[str], lower: list[str]) -> list[str]:
     """A merged cell is saved in its first column only."""
     first, *others = upper + [""] * (len(lower) - len(upper))
-    return [first, *accumulate(others, lambda left, cell: cell or left)]
+    for place in range(1, len(others)):
+        others[place] = others[place] or others[place - 1]
+    return [first, *others]
 
 
 def _stacked(rows: list[list[str]]) -> list[tuple[str, ...]]:

@@ -17,7 +17,7 @@ def written_lengths(lengths: pd.TimedeltaIndex) -> pd.TimedeltaIndex:
     """Ends less starts on the wall clock, mended for ends like 00:59 and for clock changes."""
     own = pd.Series(lengths.where(lengths < pd.Timedelta(minutes=4), lengths.ceil("5min")))
     before, after = own.shift(1).fillna(own.shift(-1)), own.shift(-1).fillna(own.shift(1))
-    jumps = (before == after) & (abs(own - before) == HOUR)
+    jumps = (before == after) & (abs(own - before) == HOUR) & (len(own) > 2)
     return pd.TimedeltaIndex(own.where(~jumps, before))
 
 
@@ -48,12 +48,17 @@ def on_finest_step(
     source: object, frame: pd.DataFrame, lengths: pd.TimedeltaIndex | None, is_written: bool
 ) -> pd.DataFrame:
     """`frame`, in time order, with each longer interval's values repeated through it."""
-    if lengths is None or lengths.hasnans or lengths.nunique() < 2 or lengths.min() >= DAY:
+    if lengths is None or lengths.hasnans or lengths.nunique() < 2 or lengths.max() > DAY:
         return frame
     seconds, starts = lengths.as_unit("s").asi8, frame.index
     step = int(np.gcd.reduce(seconds))
     overlap = np.any((starts + lengths)[:-1] > starts[1:])
-    if overlap or not 0 < min(seconds.min(), 300) <= step or seconds.sum() / step > MOST_ROWS:
+    if (
+        overlap
+        or lengths.min() > DAY / 2
+        or not 0 < min(seconds.min(), 300) <= step
+        or seconds.sum() / step > MOST_ROWS
+    ):
         return frame  # these are no steps, and the report of gaps says so
     counts = seconds // step
     within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)

@@ -64,11 +64,17 @@ def unnamed_periods(table: Table, dates: Column, spent: list[Column]) -> list[Co
     return []
 
 
+def is_hour(column: Column) -> bool:
+    """Whether a column's name is the hour's. A lone H may be a head or a humidity."""
+    return _is_named(column, _HOUR) and len(bare_words(column.name)) > 1
+
+
 def main_column(numbered: list[Column]) -> Column:
     """The one that divides the day most finely. On a tie, the hour."""
-    hours = [column for column in numbered if _is_named(column, _HOUR)]
-    long = [column for column in numbered if len(set(column.cells)) > 12]
-    return max(hours + long or numbered, key=lambda column: len(set(column.cells)))
+    clear = [column for column in numbered if len(bare_words(column.name)) > 1] or numbered
+    hours = [column for column in clear if _is_named(column, _HOUR)]
+    long = [column for column in clear if 12 < len(set(column.cells)) <= 300]
+    return max(hours + long or clear, key=lambda column: len(set(column.cells)))
 
 
 def _numbers(table: Table, column: Column) -> tuple[Floats, Floats, list[str]]:
@@ -101,7 +107,7 @@ def read_periods(
             (numbers[1:-1] == 24) & (numbers[2:] - 1 == numbers[:-2]) & (numbers[2:] < 5)
         )
         numbers[inserted + 1] = numbers[inserted]
-    within, length, used = _within_hour(table, column, quarters, step)
+    within, length, used = _within_hour(table, column, days, quarters, step)
     since = numbers * step + within
 
     by_day = pd.Series(since).groupby(days.to_numpy())
@@ -189,23 +195,29 @@ def _periods_a_day(table: Table, column: Column, days: pd.DatetimeIndex, numbers
 
 
 def _within_hour(
-    table: Table, column: Column, quarters: Floats, step: Floats
+    table: Table, column: Column, days: pd.DatetimeIndex, quarters: Floats, step: Floats
 ) -> tuple[Floats, Floats | None, list[Column]]:
     """The hours from the start of each row's hour, the row's length, and the column that tells."""
     if quarters.any():
         return np.maximum(quarters - 1, 0) / 4, np.where(quarters, 0.25, step), []
-    place = next(place for place, other in enumerate(table.columns) if other is column)
-    for other in table.columns[place + 1 :] + table.columns[:place] if np.all(step == 1) else ():
+    is_divided = len(set(zip(days.asi8, column.cells, strict=True))) < 0.7 * len(days)
+    for other in table.columns if np.all(step == 1) else ():
         name = bare_words(other.name)
-        is_minute = _MINUTE.fullmatch(name) and other.kind is Kind.NUMBER
-        # "min" and "mm" are minutes only right after the hour.
-        if is_minute and (len(name) > 3 or any(other is c for c in table.columns[place + 1 :][:1])):
-            if all(re.fullmatch(r"[0-5]?\d(\.0+)?", cell) for cell in set(other.cells)):
+        if other.kind is Kind.NUMBER and _MINUTE.fullmatch(name):
+            bad = [cell for cell in set(other.cells) if not re.fullmatch(r"[0-5]?\d(\.0+)?", cell)]
+            # "min" and "mm" are minutes only if the hours need them.
+            if not bad and (len(name) > 3 or is_divided):
                 return _numbers(table, other)[0] / 60, None, [other]
             if len(name) > 3:
-                row = int(np.argmax(_numbers(table, other)[0]))
-                raise table.fault(row, f"column {other.name!r} must hold 0 to 59; correct it")
-        elif is_numbered(other) and 1 < len(set(other.cells)) <= 12:
+                row = min(map(other.cells.index, bad))
+                problem = f"{other.cells[row]!r} in column {other.name!r} is not a minute"
+                raise table.fault(row, f"{problem} from 0 to 59; correct it")
+        elif (
+            is_divided
+            and is_numbered(other)
+            and 1 < len(set(other.cells)) <= 12
+            and other is not column
+        ):
             numbers = _numbers(table, other)[0]
             numbers -= numbers.min() > 0
             count = 4 if _is_named(other, _QUARTER) else numbers.max() + 1

@@ -12,8 +12,8 @@ from flexcvx.io.series.dates import month_number
 from flexcvx.io.series.table import Column, Table
 
 TIME_NAME = re.compile(
-    r"(?i:(?<![a-z])(time|date|dat[aou]m?(?![a-z])|fecha|zeit|uhrzeit|tid|epoch|unix|utc|stamp"
-    r"|yyyymm|hhmm|hrmn)|(date|time|datum)$|^(ts?|dt|day)$)|[a-z](Time|Date|UTC)"
+    r"(?i:(?<![a-z])(time|date|datum|dato|fecha|zeit|uhrzeit|tid(?!e|al)|epoch|unix|utc|yyyymm|hhmm"
+    r"|hrmn)|^(ts|dt|stamp)$)|[a-z](Time|Date|UTC)"
 )
 _PARTS = {
     "year": r"year|y|yy|yr|yyyy|jahr|ann[ée]e|a[ñn]o|anno|år|vuosi|jaar|rok",
@@ -26,14 +26,16 @@ _RANGE = re.compile(rf"(?:(.*\d),?[ T])??(?:kl\.? ?)?{_TIME} ?(?:-|to|bis) ?{_TI
 _SAMPLE = 200
 
 
-def respelt(column: Column, is_time: bool) -> Column:
-    """`column` as stamps or clock times, if it holds such. `is_time` lets numbers count."""
+def respelt(column: Column, *, as_date: bool, as_clock: bool) -> Column:
+    """`column` as stamps or clock times, if it holds such. The flags say what numbers may be."""
     sample = [cell for cell in column.cells[:_SAMPLE] if not is_missing(cell)]
     spell: Callable[[str], str | None] | None = None
     if column.kind is not Kind.NUMBER:
         spell = _range if _holds_ranges(sample) else None
-    elif is_time and sample:
-        spell = _counted_stamp if _counted_stamp(sample[0]) else _clock_spelling(column.cells)
+    elif as_date and sample and _counted_stamp(sample[0]):
+        spell = _counted_stamp
+    elif as_clock:
+        spell = _clock_spelling(column.cells)
     if spell is None:
         return column
     spelt = {cell: spell(cell) or cell for cell in set(column.cells)}

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -27,9 +28,9 @@ def find_stamps(
     if options.time_column == "":
         return None, table.columns
     written = table.columns
-    place = options.time_column and _place(table.find(options.time_column), written)
-    table = _respelt(table, place if isinstance(place, int) else None)
-    named = table.columns[place] if isinstance(place, int) else None
+    place = None if options.time_column is None else written.index(table.find(options.time_column))
+    table = _respelt(table, place)
+    named = None if place is None else table.columns[place]
     dated = [column for column in table.columns if _is_dated(column)]
     clocks = [c for c in table.columns if c.kind is Kind.STAMP and not _is_dated(c)]
     spent, parts = dated + clocks, spellings.date_parts(table)
@@ -51,38 +52,29 @@ def find_stamps(
     readings = _readings(table, dated, clocks, numbered, options, zone)
     chosen = _choose(table, readings) if readings else None
     spent += chosen.used if chosen else ()
-    others = [(old, new) for old, new in zip(written, table.columns, strict=True)]
+    others = list(zip(written, table.columns, strict=True))
     if chosen is None:
         _check_untimed(table, clocks, parts)
         return None, [old for old, new in others if old.kind is not Kind.STAMP]
     return chosen, [old for old, new in others if not any(new is used for used in spent)]
 
 
-def _place(column: Column, columns: list[Column]) -> int:
-    return next(place for place, other in enumerate(columns) if other is column)
-
-
 def _respelt(table: Table, named: int | None) -> Table:
     """The table with all that it says of time in the form of stamps."""
-    is_dated = any(map(_is_dated, table.columns))
+    dated = list(filter(_is_dated, table.columns))
+    are_unique = any(len(set(column.cells)) == len(column.cells) for column in dated)
     columns = []
     for place, column in enumerate(table.columns):
-        is_time = place == named or bool(spellings.TIME_NAME.search(column.name))
-        is_time |= periods.is_numbered(column) or spellings.holds_compact_dates(column)
-        own = spellings.respelt(column, is_time or _is_hour(column))
-        # Written dates outrank numbers that could be dates.
-        is_outranked = is_dated and column.kind is Kind.NUMBER and place != named
-        is_quantity = is_outranked and (_is_dated(own) or _are_unique(table))
-        columns.append(column if is_quantity else own)
-    return Table(table.path, columns, table.lines, table.preamble)
-
-
-def _is_hour(column: Column) -> bool:
-    return periods.is_numbered(column._replace(cells=["1"]))
-
-
-def _are_unique(table: Table) -> bool:
-    return any(len(set(c.cells)) == len(c.cells) for c in table.columns if _is_dated(c))
+        is_time = place == named or spellings.TIME_NAME.search(column.name)
+        own = spellings.respelt(
+            column,
+            as_date=bool(is_time or spellings.holds_compact_dates(column)),
+            as_clock=bool(is_time or periods.is_hour(column)),
+        )
+        # Written dates outrank what could be dates, and need no clock if they never repeat.
+        is_outranked = dated and column.kind is not Kind.STAMP and place != named
+        columns.append(column if is_outranked and (are_unique or _is_dated(own)) else own)
+    return replace(table, columns=columns)
 
 
 def _is_dated(column: Column) -> bool:
@@ -100,7 +92,7 @@ def _readings(
     zone: dt.tzinfo | None,
 ) -> list[Stamps]:
     """What each column of dates says, with the clock time or the period beside it."""
-    if numbered and all(_is_whole_hours(clock) and _is_hour(clock) for clock in clocks):
+    if numbered and all(_is_whole_hours(clock) and periods.is_hour(clock) for clock in clocks):
         clocks, numbered = [], clocks[:1] + numbered
     readings, faults = [], []
     for column in dated:
@@ -109,8 +101,8 @@ def _readings(
         period = periods.main_column(numbered) if numbered and beside is None else None
         try:
             reading = read_stamps(table, column, beside, period, options, zone)
-        except InputError as fault:
-            faults.append((column, fault, period is not None and ":" not in column.cells[0]))
+        except InputError as error:
+            faults.append((column, error, period is not None and ":" not in column.cells[0]))
         else:
             readings.append(_with_end_clock(table, reading, clocks))
     most = max((reading.times.nunique() for reading in readings), default=0)
@@ -177,7 +169,7 @@ def _check_untimed(table: Table, clocks: list[Column], parts: dict[str, Column])
     unused += parts.values() if len(parts) > 1 else ()
     for column in (column for column in table.columns if column.kind is Kind.TEXT):
         first = next(cell for cell in column.cells if cell)
-        is_named = spellings.TIME_NAME.search(column.name) or _is_hour(column)
+        is_named = spellings.TIME_NAME.search(column.name) or periods.is_hour(column)
         if re.search(r"\d\d:\d\d|\d{4}" if is_named else r"\d\d:\d\d|^20\d{8}", first):
             raise table.fault(
                 column.cells.index(first),

@@ -36,7 +36,7 @@ def _sample(column: Column) -> list[Parts]:
 def find_moments(
     table: Table, arrival: str | None, departure: str | None
 ) -> tuple[Moment | None, Moment | None]:
-    stamps = [respelt(column, is_time=True) for column in table.columns]
+    stamps = [respelt(column, as_date=True, as_clock=True) for column in table.columns]
     named = {id(c) for role in (ARRIVAL, DEPARTURE) for c in table.columns if ranked(role, [c])}
     named |= {id(table.find(name)) for name in (arrival, departure) if name}
     stamps = [

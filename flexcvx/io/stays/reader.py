@@ -126,7 +126,8 @@ def _from_json(
         keys = [key for key in keys if options.sheet in (key, key.rpartition(".")[2])]
         if not keys:
             raise checks.unknown("sheet", "list", options.sheet, tables)
-    failures, found = [], {}
+    failures: list[InputError] = []
+    found: dict[str, tuple[pd.DataFrame, list[str]]] = {}
     for key in keys:
         if any(key.startswith(f"{outer}.") or not outer for outer in found):
             continue

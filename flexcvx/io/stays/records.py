@@ -85,7 +85,7 @@ def _items(value: Any) -> list[Record]:
 
 
 def flattened(record: Record, prefix: str = "") -> Record:
-    found = {}
+    found: Record = {}
     for key, value in record.items():
         if isinstance(value, dict):
             found |= flattened(value, f"{prefix}{key}.")

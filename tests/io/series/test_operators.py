@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import flexcvx as fx
-from flexcvx.io.series import read_column
+from flexcvx.io.series import gaps, read_column
 
 pytestmark = pytest.mark.filterwarnings("error::flexcvx.errors.FlexcvxWarning")
 
@@ -121,13 +121,18 @@ LAYOUTS = {
 }
 
 
-@pytest.mark.parametrize("change", [0, 1], ids=["spring", "autumn"])
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_days_with_a_clock_change(save, layout, change):
+def test_days_with_a_clock_change(save, layout, monkeypatch):
+    monkeypatch.setattr(gaps, "report_gaps", lambda *_: None)  # the summer is left out
     zone, minutes, header, write = LAYOUTS[layout]
-    day = pd.Timestamp(CHANGES[zone][change])
-    times = pd.date_range(day, day + 28 * HOUR, freq=f"{minutes}min", tz=zone)
-    series = read_column(save(f"{header};x", *rows(times, write)), "x", timezone=zone)
+    spring, autumn = (
+        pd.date_range(day, day + 25 * HOUR, freq=f"{minutes}min", tz=zone)
+        for day in map(pd.Timestamp, CHANGES[zone])
+    )
+    times, day_first = spring.append(autumn), zone != CHICAGO
+    series = read_column(
+        save(f"{header};x", *rows(times, write)), "x", timezone=zone, day_first=day_first
+    )
     assert series.to_dict() == {time: value for value, time in enumerate(times)}
 
 
@@ -143,6 +148,17 @@ def test_compact_and_foreign_stamps(save, form):
     times = pd.date_range("2024-10-13 22:00", periods=4, freq="h")
     path = save("when;x", *rows(times, lambda time: time.strftime(form)))
     assert read_column(path).index.tolist() == times.tolist()
+
+
+@pytest.mark.parametrize("name", ["Q", "H", "Min", "mm", "data", "runtime", "SP"])
+def test_quantities_with_names_like_time_stay_quantities(save, name):
+    for values in ([0, 15, 30, 45], [35000, 35100, 35200, 35300]):
+        lines = [f"2024-01-13;{hour};{value}" for hour, value in enumerate(values)]
+        series = read_column(save(f"date;hour;{name}", *lines))
+        assert series.to_dict() == dict(
+            zip(pd.date_range("2024-01-13", periods=4, freq="h"), values, strict=True)
+        )
+    assert read_column(save(name, *map(str, values))).tolist() == values
 
 
 def test_a_flag_places_the_doubled_hour_whatever_the_order(save):

@@ -37,7 +37,8 @@ def check(stays):
 
 
 def lasting(name, first, second):
-    return f"id,Start,{name},Energy K Wh\n007,2024-10-26 18:00,{first},30.5\n8,2024-10-27 09:15,{second},4.25"
+    rows = f"007,2024-10-26 18:00,{first},30.5\n8,2024-10-27 09:15,{second},4.25"
+    return f"id,Start,{name},Energy K Wh\n{rows}"
 
 
 def sessions(record):
@@ -181,7 +182,8 @@ def test_times_that_the_clocks_pass_twice_or_skip(read):
 def test_a_databases_empty_time_is_no_time(read):
     with pytest.warns(fx.FlexcvxWarning, match="1 with no arrival"):
         read(
-            "start,end,kWh\n1970-01-01 00:00,2024-01-13 18:00,1\n2024-01-13 17:00,2024-01-13 18:00,1"
+            "start,end,kWh\n1970-01-01 00:00,2024-01-13 18:00,1\n"
+            "2024-01-13 17:00,2024-01-13 18:00,1"
         )
 
 

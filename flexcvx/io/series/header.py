@@ -50,7 +50,7 @@ def find_header(preamble: list[Row], kinds: list[Kind]) -> list[Name]:
     ]
     named = [r for r, above in zip(wide, [None, *wide], strict=False) if not is_units(r, above)]
     full = [row for row in named or wide if len(row.cells) >= len(kinds)] or named or wide
-    if not full:
+    if not full or 3 * len(full[-1].cells) <= len(kinds):  # so short a row is a title
         return []
     main, by_line = full[-1], {row.line: row.cells for row in wide}
     rows, line = [main.cells], main.line - 1

@@ -129,7 +129,12 @@ def read_periods(
         # An hour ending at 3 is the one from 1 o'clock, if the clocks jump from 2 to 3.
         jumped = starts.tz_localize(zone, ambiguous=True, nonexistent="NaT").isna()
         jumped &= from_one & ~(starts - HOUR).isin(starts)
-        starts = starts.where(~jumped, starts - HOUR).where(~counted, instants.tz_localize(None))
+        # The extra hour may be named after the one before it, as in 1, 2, 2A, 3.
+        first, second = zones.both_passes(starts + HOUR, zone)
+        inserted = starts.duplicated() & first.notna() & (first != second) & from_one
+        starts = starts.where(~jumped, starts - HOUR).where(~inserted, starts + HOUR)
+        starts = starts.where(~counted, instants.tz_localize(None))
+        passes = np.where(inserted, "", passes).tolist()
         passes = np.where(counted, zones.passes_of(instants), passes).tolist()
     lengths = None if length is None else pd.to_timedelta(np.round(length * 60), unit="min")
     return Periods(starts, lengths, passes, [column, *used], from_one)
@@ -158,7 +163,11 @@ def _counts_from_one(
     if numbers.min() < 1:
         if not says_end and not np.any((numbers == 24) & (day_hours <= 24) & (numbers.max() == 24)):
             return False
-    elif says_end or numbers.max() >= day_hours.max() or not _is_named(column, f"{_HOUR}|time"):
+    elif (
+        says_end
+        or numbers.max() >= min(day_hours.max(), 24)
+        or not _is_named(column, f"{_HOUR}|time")
+    ):
         return True
     elif re.search(r"begin|start|\bhb\b", name) or stamps is not None:
         return stamps == "end"

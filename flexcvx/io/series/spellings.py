@@ -44,8 +44,9 @@ def respelt(column: Column, *, as_date: bool, as_clock: bool) -> Column:
 
 def holds_compact_dates(column: Column) -> bool:
     """Whether numbers are dates like 2024013113, whatever their column is called."""
-    cells = column.cells[:_SAMPLE]
-    if not all(re.fullmatch(rf"{COMPACT_DATE}(\d\d){{0,3}}", cell) for cell in cells):
+    sample = column.cells[:_SAMPLE]
+    cells = [cell for cell in sample if re.fullmatch(rf"{COMPACT_DATE}(\d\d){{0,3}}", cell)]
+    if len(cells) < 0.8 * len(sample):  # a few damaged ones must not hide the rest
         return False
     days = pd.to_datetime([cell[:8] for cell in cells], format="%Y%m%d", errors="coerce")
     return len(cells) > 2 and not days.hasnans

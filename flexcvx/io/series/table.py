@@ -16,6 +16,7 @@ from flexcvx.io.series.rows import Row
 from flexcvx.notices import warn
 
 _SUMMARY = re.compile(r"(grand )?total|summe|sum|gesamt|mean|average|min|max", re.I)
+_HOURS = [str(hour) for hour in range(1, 24)]
 _SAMPLE = 500  # the rows that decide what each column holds
 
 
@@ -104,6 +105,11 @@ def find_table(path: Path, rows: list[Row]) -> Table:
         if not _SUMMARY.fullmatch(cells[0].rstrip(":")) and (len(cells) > 1 or len(kinds) == 1):
             warn(f"{path}, line {line}: {' '.join(cells)!r:.60} was left out as a footer")
     width = max(len(row.cells) for row in body)
+    if len(body) > 1 and not body[0].cells[0] and body[0].cells[1:24] == _HOURS:
+        raise InputError(
+            f"{path}, line {body[0].line}: the hours run across the columns; transpose the table, "
+            "so that each time has a row"
+        )
     for row in body if header else ():
         if any(kind(cell) is Kind.NUMBER for cell in row.cells[len(header) :]):
             raise InputError(
@@ -212,6 +218,8 @@ def _is_footer(row: Row, kinds: list[Kind]) -> bool:
         return True
     if Kind.STAMP in kinds:
         return Kind.STAMP not in _kinds_at(row, kinds, Kind.STAMP)
+    if 3 * len(row.cells) <= len(kinds) and kinds[0] is Kind.TEXT:  # such as a count of rows
+        return True
     # In a lone column, one word is more likely a mistyped value than a note.
     is_note = len(kinds) > 1 or " " in first
     return is_note and Kind.NUMBER not in _kinds_at(row, kinds, Kind.NUMBER)

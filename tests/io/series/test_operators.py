@@ -161,6 +161,13 @@ def test_quantities_with_names_like_time_stay_quantities(save, name):
     assert read_column(save(name, *map(str, values))).tolist() == values
 
 
+@pytest.mark.parametrize("night", ["2 2A 3", "2 3A 3B", "2 3 25"])
+def test_names_for_the_extra_hour(save, night):
+    hours = [1, *night.split(), *range(4, 25)]
+    path = save("Date;Hour;x", *(f"2024-10-27;{hour};{x}" for x, hour in enumerate(hours)))
+    assert read_column(path, timezone=BERLIN).tolist() == list(range(25))
+
+
 def test_a_flag_places_the_doubled_hour_whatever_the_order(save):
     for first, second in ["NY", "10"]:
         lines = [f"2024-11-03;{hour};{flag};{x}" for hour, flag, x in [
@@ -208,6 +215,13 @@ def test_stamps_inside_their_hour_in_a_zone_that_goes_without_saying(save):
     site += ["NSRDB,1,-,-,-,40.0,-7,-6"]
     path = save(*site, "Year,Month,Day,Hour,Minute,GHI", *(f"2020,7,1,{h},30,5" for h in range(3)))
     assert read_column(path, timezone="UTC").index[0] == pd.Timestamp("2020-07-01 07:30Z")
+
+
+def test_records_between_a_short_header_and_a_count(save):
+    lines = [f"SSB,20200113,{n + 1},{n}.5,3.5,F" for n in range(48)]
+    with pytest.warns(fx.FlexcvxWarning, match="as a footer|each day's periods"):
+        frame = fx.read_series(save("HDR,SYSTEM PRICES", *lines, "FTR,48"))
+    assert frame["column_4"]["2020-01-13 23:30"] == 47.5
 
 
 def test_long_comments_do_not_choose_the_separator(save):
@@ -334,6 +348,10 @@ def test_messages_name_the_files_own_column_and_the_cause(save):
     assert fx.read_series(path, time_column="Schicht").index[-1].hour == 23
     with pytest.warns(fx.FlexcvxWarning, match="'Time zone' names no known time zone"):
         fx.read_series(save("time;Time zone;x", "2024-01-13 00:00;Mars;1"))
+    with pytest.raises(fx.InputError, match="hours run across the columns"):
+        fx.read_series(
+            save(*(";".join([name, *map(str, range(1, 25))]) for name in ("", "ES", "PT")))
+        )
     with pytest.raises(fx.InputError, match="holds HTML"):
         fx.read_series(save("<html>", "<table><tr><td>1</td></tr></table>"))
     with pytest.raises(fx.InputError, match=r"'CST' is the name of several.*timezone="):

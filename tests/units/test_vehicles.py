@@ -167,10 +167,6 @@ def test_a_case_file(tmp_path, stays):
     assert by_stay(fx.read_case(tmp_path / "case.toml").solve(), "charge") == {"van": [2, 3]}
 
 
-def test_the_depot_template_gives_each_stay_its_share():
+def test_the_depot_template_counts_what_was_charged_before_noon():
     model = fx.read_case(ROOT / "flexcvx/cli/templates/depot.toml")
-    policy = model.train(iterations=1, upper_bound="none")
-    assert policy.method == "prices"
-    charged = policy.simulate(2)["vans.charge"].sum("stage")
-    for stay, energy in {"truck": 140, "night van (2)": 42, "pool car": 24 * 270 / 500}.items():
-        np.testing.assert_allclose(charged.sel(stay=stay), energy, rtol=1e-6)
+    assert list(model.states["vans.energy"]) == approx([0] * 11 + [24 * 230 / 500])

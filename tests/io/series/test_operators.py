@@ -125,8 +125,9 @@ LAYOUTS = {
 def test_days_with_a_clock_change(save, layout, monkeypatch):
     monkeypatch.setattr(gaps, "report_gaps", lambda *_: None)  # the summer is left out
     zone, minutes, header, write = LAYOUTS[layout]
+    span = 5 if ":" in write(pd.Timestamp(0, tz=zone)) else 25  # numbers need their whole day
     spring, autumn = (
-        pd.date_range(day, day + 25 * HOUR, freq=f"{minutes}min", tz=zone)
+        pd.date_range(day, day + span * HOUR, freq=f"{minutes}min", tz=zone)
         for day in map(pd.Timestamp, CHANGES[zone])
     )
     times, day_first = spring.append(autumn), zone != CHICAGO

@@ -75,6 +75,7 @@ class Sizes:
         self.room, self._target = np.zeros((2, count))
         self.declared, self._is_column, self._conic = np.zeros((3, count), bool)
         self._is_state, self._is_equation = np.zeros((2, count), bool)
+        self._own_cells: list[Ints] = []  # of each state in the rows that give its change
         self._cells: list[tuple[Ints, Floats]] = []
         self._usual: list[tuple[Ints, Floats]] = []
         self._relations: dict[bytes, Floats] = {}
@@ -95,12 +96,16 @@ class Sizes:
         indirect[terms.row[~self.declared[terms.column]]] = True
         direct = ~indirect[terms.row] & (self.limit[terms.column] > -np.inf)
         self._direct = Terms(*(part[direct] for part in terms))
+        # A weak tie between two states, as of a room to its wall, says nothing of their sizes.
+        is_own = np.isin(cells, np.hstack(self._own_cells))
+        is_tie = self._is_state[terms.column] & np.isin(terms.row, terms.row[is_own]) & ~is_own
+        self._led = Terms(*(part[direct & ~is_tie] for part in terms))
         # But a distance from a target, as in |x - 5|, draws x to that size, as exp(x) does to 1.
         row, column, entry = (part[self.declared[terms.column]] for part in terms)
         self._drawn = np.full(count, -np.inf)
         offer = np.minimum(log2(self._target)[row] - entry, self.limit[column])
         np.maximum.at(self._drawn, column[indirect[row]], offer[indirect[row]])
-        self._cells = []
+        self._cells, self._own_cells = [], []
 
     def _pool(self, stages: Alike) -> None:
         _, program, keys, features, form = stages
@@ -108,6 +113,11 @@ class Sizes:
         constant, own = form.rows.constant, slice(program.incoming, None)
         cells = rows[form.rows.row] * self.count + columns[form.rows.column]
         self._cells.append((cells, largest(form.rows.coefficient, features).max(axis=1)))
+        starts, ends = (
+            form.rows.column < program.incoming,
+            np.isin(form.rows.column, program.outgoing),
+        )
+        self._own_cells.append(np.intersect1d(cells[starts], cells[ends & ~starts]))
         forcing = largest(constant, features)
         np.maximum.at(self.room, rows, forcing.max(axis=1))
         signed = slice(program.equalities, program.linear_rows)
@@ -143,18 +153,19 @@ class Sizes:
     def widest(self, found: Floats | None = None) -> Floats:
         """The largest size that reaches each key, from the data and from the sizes `found`."""
         sizes = np.maximum(self.forced, self._drawn if found is None else found)
-        row, column, entry = self._direct
-        origin = np.arange(self.count)  # a size that comes back round a loop must not grow again
+        (row, column, entry), led = self._direct, self._led
+        # The keys that each size has passed. One that comes back round a loop must not grow again.
+        paths = np.repeat(np.arange(self.count)[:, None], 2 * _HOPS + 1, axis=1)
         for _ in range(_HOPS):
             grown = 0
-            for source, target, gain in ((column, row, entry), (row, column, -entry)):
+            for source, target, gain in ((column, row, entry), (led.row, led.column, -led.size)):
                 offer = sizes[source] + gain
-                offer = np.minimum(offer, self.limit[target]) if target is column else offer
-                taken = np.flatnonzero(
-                    (offer > sizes[target] + 1) & (origin[source] != origin[target])
-                )
+                offer = offer if target is row else np.minimum(offer, self.limit[target])
+                taken = np.flatnonzero(offer > sizes[target] + 1)
+                taken = taken[(paths[source[taken]] != target[taken, None]).all(axis=1)]
                 taken = taken[np.argsort(offer[taken], kind="stable")]  # the last to write wins
-                sizes[target[taken]], origin[target[taken]] = offer[taken], origin[source[taken]]
+                sizes[target[taken]] = offer[taken]
+                paths[target[taken], 1:] = paths[source[taken], :-1]
                 grown += len(taken)
             if not grown:
                 break

@@ -66,6 +66,20 @@ def test_a_solver_that_cries_unbounded_is_not_believed(monkeypatch):
         unbounded.make_bounded(problem, 0, pool, problem.initial, features, "", lambda state: 0)
 
 
+@pytest.mark.parametrize("weight", [0, 0.5, 1], ids=["explicit", "trapezoid", "implicit"])
+def test_sizes_do_not_grow_round_states_that_are_tied_together(weight):
+    def house(stage):
+        heat = stage.control("heat", lower=0, upper=4)
+        air, wall = stage.state("air", initial=21), stage.state("wall", initial=20)
+        flow = 0.1 * ((1 - weight) * (wall.start - air.start) + weight * (wall.end - air.end))
+        stage.require(air.end == air.start + flow + heat - 0.5, wall.end == wall.start - 0.3 * flow)
+        stage.cost(cp.abs(air.end - 21))
+        stage.consume(heat)
+
+    own = compiled(fx.Model({"gas": plant(), "house": unit(house)}, balance=balance(), stages=3))
+    assert own.scaled.column_units[1].max() <= (1024 if weight == 0.5 else 32)
+
+
 def ring(limit, units, demand):
     ends = ["ab", "bc", "ca"]
     return fx.Model(

@@ -25,5 +25,9 @@ class UnboundedError(SolveError):
     """The cost can fall without limit."""
 
 
+class MethodError(SolveError):
+    """One training method cannot serve this model, under any scaling. Another may."""
+
+
 class FlexcvxWarning(UserWarning):
     """A result holds, but something in it deserves a look."""

@@ -10,8 +10,6 @@ from studies.first_policy import report, split
 from studies.history import finished, period, read_days, spread
 from studies.towns import town
 
-_CHAIN_STATES = 7
-
 
 @click.command()
 @click.option(
@@ -21,15 +19,18 @@ _CHAIN_STATES = 7
     help="A wind forecast and its actuals. By default, a synthetic one.",
 )
 @click.option("--cars", type=click.IntRange(2), default=40, show_default=True)
-@click.option("--days", type=click.IntRange(2), default=120, show_default=True, help="To test on.")
+@click.option("--days", type=click.IntRange(2), default=366, show_default=True, help="To test on.")
 @click.option("--iterations", type=click.IntRange(1), help="Stop training sooner.")
-def depot(history: Path, cars: int, days: int, iterations: int | None) -> None:
+@click.option(
+    "--states", type=click.IntRange(1), default=15, show_default=True, help="Of the chain."
+)
+def depot(history: Path, cars: int, states: int, days: int, iterations: int | None) -> None:
     """Train cars and half as many heat pumps on one year's wind, and meet the next's."""
     training, test = split(history, read_days(history))
     size, count = spread(history, training), test.sizes["path"]
     test = test.isel(path=np.unique(np.linspace(0, count - 1, days).astype(int)))
     training, test = (part.assign(wind=part["wind"] / size) for part in (training, test))
-    model = town(cars, cars // 2, 0, fx.fit_markov(training, states=_CHAIN_STATES))
+    model = town(cars, cars // 2, 0, fx.fit_markov(training, states=states))
     policy = finished(model.train(iterations=iterations, upper_bound="none"))
     scores = fx.backtest(
         {"policy": policy}, test, baselines=["rolling horizon", "perfect foresight"]

@@ -9,13 +9,13 @@ from itertools import count
 from flexcvx import checks, exact
 from flexcvx.certificate import TOLERANCE
 from flexcvx.deciding.rule import FutureCosts
-from flexcvx.errors import InfeasibleError, SolveError, UnboundedError
+from flexcvx.errors import InfeasibleError, MethodError, SolveError, UnboundedError
 from flexcvx.parallel import one_thread
 from flexcvx.prices.choice import suits_prices
 from flexcvx.results import TreeSolution, nested_values
 from flexcvx.results.progress import SolveProgress
 from flexcvx.risk import RiskMeasure
-from flexcvx.scaling import Rejected, Scaled, certify, until_certified
+from flexcvx.scaling import Rejected, Scaled, certify, first_scaling, until_certified
 from flexcvx.sddp.decomposition import solve_tree, suits_decomposition
 from flexcvx.sddp.futures import JointCuts
 from flexcvx.sddp.method import Sddp
@@ -105,24 +105,25 @@ class Learnt:
     method: str
     futures: FutureCosts
     record: Record = field(default_factory=Record)
+    is_on_trial: bool = False  # nobody asked for this method, and it has not yet been trained
 
     @classmethod
     def nothing(
         cls, method: str, problem: Scaled, risks: Sequence[RiskMeasure], options: Options
     ) -> "Learnt":
+        by_prices = False
         if method == "auto":
-            by_prices = options.upper_bound != "deterministic" and suits_prices(
-                problem, options.gap
-            )
+            may = options.upper_bound != "deterministic"
+            by_prices = may and suits_prices(problem, options.gap)
             method = "prices" if by_prices else "sddp"
         if not isinstance(method, str) or method not in METHODS:
             raise checks.unknown("method", "training method", method, ["auto", *METHODS])
-        return cls(method, METHODS[method]()[0].untrained(problem, risks))
+        return cls(method, METHODS[method]()[0].untrained(problem, risks), is_on_trial=by_prices)
 
     def train(self, options: Options, deadline: Deadline, save: Callable[[], None]) -> None:
         """Learn more. If the certificate calls for another scaling, learning starts afresh."""
         saved_at = 0.0
-        kinds, before = METHODS[self.method](), (self.futures, self.record)
+        before = self.method, self.futures, self.record
 
         def report(progress: Progress) -> None:
             nonlocal saved_at
@@ -134,15 +135,23 @@ class Learnt:
                     options.progress(progress)
 
         def attempt(problem: Scaled) -> None:
+            kinds = METHODS[self.method]()
             if problem is not self.futures.problem:
-                self.futures, self.record = kinds[0].untrained(problem, before[0].risks), Record()
+                self.futures, self.record = kinds[0].untrained(problem, before[1].risks), Record()
             method = kinds[1](self.futures, deadline, options, self.record.latest.iteration)
             Trainer(method, self.record, options, deadline, report).run()
 
         with one_thread(), deadline.catching_interrupt():
             try:
-                until_certified(self.futures.problem, attempt)
+                try:
+                    until_certified(self.futures.problem, attempt)
+                except MethodError:
+                    if not self.is_on_trial:
+                        raise
+                    self.method = "sddp"  # which learns dead ends of the members together
+                    until_certified(first_scaling(self.futures.problem.original), attempt)
             except BaseException:
-                self.futures, self.record = before
+                self.method, self.futures, self.record = before
                 raise
+            self.is_on_trial = False
             save()

@@ -9,8 +9,11 @@ import numpy as np
 
 from flexcvx.checks import Floats, Ints
 from flexcvx.prices.market import Cleared, Demand
+from flexcvx.prices.others import OtherBlock
 from flexcvx.prices.pricing import Pricing
+from flexcvx.prices.ratchet import Course, Ratchet
 from flexcvx.prices.split import Split
+from flexcvx.sddp.futures import JointCuts
 from flexcvx.training.tuning import TUNING
 
 
@@ -21,6 +24,7 @@ class Settlement(NamedTuple):
     power: Sequence[Floats]  # of all but the market
     later: list[Floats]  # as in `Ahead.costs`
     plans: list[Floats]  # for the policy
+    guides: dict[OtherBlock, JointCuts]  # likewise, of each ratchet
 
 
 class Ascent:
@@ -41,11 +45,14 @@ class Ascent:
         self._usual_rates = [split.usual_price / swing for swing in self._swings]
         pairs = zip(self._usual_rates, pricing.prices, strict=True)
         self._rates = [TUNING.first_rate * usual + 0 * price for usual, price in pairs]
+        self._courses: dict[Ratchet, Course] = {}  # in the last clearing
         self._restart(pricing, plans)
 
     def _restart(self, pricing: Pricing, plans: Sequence[Floats]) -> None:
         self.trial, self.plans = pricing, list(plans)  # the prices for the members to answer next
         self._last, self._steps, self._warmth = list(pricing.prices), 0, 1.0
+        # Members that are alike all jump at once, so only a long mean shows the peak they need.
+        self._usual_power = [0 * price for price in pricing.prices]
         self._pulls = [0 * price for price in pricing.prices]
         self._strides, self._leanings = [0.1 + 0 * own for own in plans], [0 * own for own in plans]
         self._recent: deque[tuple[Sequence[Floats], Sequence[Floats]]] = deque(
@@ -74,14 +81,22 @@ class Ascent:
         cleared, _ = self._clear(trial.prices, power, 1)
         self._recent.append((trial.prices, power))
         self._steps += 1
+        share = 2 / (self._steps + 1)
+        self._usual_power = [
+            old + share * (new - old) for old, new in zip(self._usual_power, power, strict=True)
+        ]
         self.trial = replace(
             trial, prices=[self._overshot(p, c.prices) for p, c in enumerate(cleared)]
         )
         self._last = [own.prices for own in cleared]
-        return [
+        values = [
             own.value - ((own.prices - old) * injected).sum(axis=1)
             for own, old, injected in zip(cleared, trial.prices, power, strict=True)
         ]
+        for ratchet, course in self._courses.items():
+            costs = ratchet.net_costs(replace(trial, prices=self._last), course)
+            values = [value + cost for value, cost in zip(values, costs, strict=True)]
+        return values
 
     def settle(self) -> Settlement:
         """Prices go on swinging about the best ones, so their recent mean does better than any."""
@@ -99,21 +114,83 @@ class Ascent:
             self._clear(prices, power, TUNING.thorough_rounds // 2, TUNING.planning_stiffness)
             plans, (self.plans, self._strides, self._leanings) = self.plans, searched
         pricing = replace(self.trial, prices=[own.prices for own in cleared])
-        return Settlement(pricing, power, later, plans)
+        usual = self._demands(pricing.prices, self._usual_power, 1)
+        entering = self._split.plans.entering(pricing, plans)
+        guides: dict[OtherBlock, JointCuts] = {
+            ratchet: ratchet.guide(
+                pricing, self._course(ratchet, usual, entering, fine=True, firm=True)
+            )
+            for ratchet in self._split.ratchets
+        }
+        return Settlement(pricing, power, later, plans, guides)
+
+    def _demands(
+        self, prices: Sequence[Floats], power: Sequence[Floats], stiffness: float
+    ) -> list[Demand]:
+        rates = [stiffness * rate for rate in self._rates]
+        return list(map(Demand, power, prices, rates, self._swings))
+
+    def _course(
+        self,
+        ratchet: Ratchet,
+        demands: Sequence[Demand],
+        entering: Sequence[Floats],
+        *,
+        fine: bool,
+        firm: bool = False,
+    ) -> Course:
+        orders, outcomes, bus = (
+            self._split.merit_orders or {},
+            self.trial.graph.outcomes,
+            ratchet.bus,
+        )
+        surplus = {
+            p: own.surplus_at(outcomes[p], entering[p])[:, [bus]] for p, own in orders.items()
+        }
+
+        def quote(place: int, injections: Floats) -> Floats:
+            if place not in orders:  # the prelude
+                return 0 * injections
+            return orders[place].quote(
+                outcomes[place], demands[place], bus, surplus[place] + injections
+            )
+
+        lacks = [
+            -(demand.power[:, [bus]] + surplus[place]).min() if place in orders else 0.0
+            for place, demand in enumerate(demands)
+        ]
+        if firm:  # a policy must hold its peak against members that will not all give way
+            rate = TUNING.peak_stiffness * ratchet.charge_per_injection / max(*lacks, 1e-3)
+            demands = [demand._replace(rate=0 * demand.rate + rate) for demand in demands]
+        return ratchet.course(self.trial, quote, lacks, TUNING.peak_points * (4 if fine else 1))
+
+    def _with_ratchets(
+        self, demands: Sequence[Demand], entering: Sequence[Floats], *, bearable: bool
+    ) -> Sequence[Demand]:
+        """The demands, with the price fixed at each bus where a ratchet helps to set it."""
+        for ratchet in self._split.ratchets:
+            course = self._courses[ratchet] = self._course(
+                ratchet, demands, entering, fine=bearable
+            )
+            prices = ratchet.bearable(self.trial, course) if bearable else course.prices
+            demands = [
+                demand.fixed(ratchet.bus, price) if place in self._markets else demand
+                for place, (demand, price) in enumerate(zip(demands, prices, strict=True))
+            ]
+        return demands
 
     def _clear(
         self, prices: Sequence[Floats], power: Sequence[Floats], effort: int, stiffness: float = 1
     ) -> tuple[list[Cleared], list[Floats]]:
         """Clear every node, with the decisions in advance adjusted in between."""
         trial, plans = self.trial, self._split.plans
-        demands = list(
-            map(Demand, power, prices, [stiffness * rate for rate in self._rates], self._swings)
-        )
+        answering = self._demands(prices, power, stiffness)
         rounds = (
             effort * TUNING.plan_rounds.of(bool(self._split.merit_orders)) if plans.exist else 1
         )
         for turn in range(int(rounds)):
             entering = plans.entering(trial, self.plans)
+            demands = self._with_ratchets(answering, entering, bearable=effort > 1)
             cleared = [
                 self._markets[place].clear(trial.graph.outcomes[place], demand, planned)
                 if place in self._markets

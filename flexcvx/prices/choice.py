@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from flexcvx.prices.blocks import Blocks
+from flexcvx.prices.blocks import Blocks, restricted
 from flexcvx.prices.reading import Reading
+from flexcvx.prices.tariffs import read_tariff
 from flexcvx.scaling import Scaled
 from flexcvx.training.tuning import TUNING
 
@@ -20,5 +21,12 @@ def suits_prices(problem: Scaled, gap: float | None) -> bool:
     if members < TUNING.fleet_members or problem.graph.tree_size * members <= small:
         return False
     last = Reading(problem.programs[-1], problem.features[-1], blocks.of_columns[-1], blocks)
-    general = np.count_nonzero(blocks.states[~last.fits])
-    return bool(blocks.states.max() <= TUNING.member_states and general <= TUNING.general_members)
+    general = np.flatnonzero(~last.fits & (blocks.states > 0))
+    if blocks.states.max() > TUNING.member_states or len(general) > TUNING.general_members:
+        return False
+    # Only one peak charge, at a single bus, can help to set the prices. Others would upset them.
+    peaks = sum(
+        bool(read_tariff(restricted(last.program, last.block == own), problem.features[-1]))
+        for own in general[blocks.states[general] == 1]
+    )
+    return not peaks or peaks == len(last.program.couplings) == 1

@@ -61,7 +61,7 @@ class MemberCosts:
 
     @property
     def avoids_dead_ends(self) -> bool:
-        return not self.split.other_blocks.size
+        return not self.split.price_takers
 
     def _fine_grids(self) -> grids.Grids:
         return {
@@ -113,7 +113,7 @@ class MemberCosts:
         total = Passes(course, self.threads).value(learnt.pricing, keep=False)[0][own]
         total += self.split.plans.cost(place, learnt.market[place][context], state[None])[0]
         for block, cuts in zip(self.split.others, learnt.cuts, strict=True):
-            total += cuts.value(place, state[block.entries[place]], context)
+            total += block.value(learnt.pricing, cuts, place, state[block.entries[place]], own)
         return float(total)
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Floats]]:

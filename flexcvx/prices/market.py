@@ -11,7 +11,7 @@ from flexcvx.checks import Floats, Ints
 from flexcvx.compiler import Affine, Program
 from flexcvx.compiler.transform import feature_count, with_columns
 from flexcvx.engines import Future, StageSolver, Status
-from flexcvx.errors import SolveError, UnboundedError
+from flexcvx.errors import MethodError, UnboundedError
 from flexcvx.prices.blocks import at, restricted, widened
 from flexcvx.prices.members import Members, Posed
 
@@ -26,6 +26,11 @@ class Demand(NamedTuple):
     centre: Floats
     rate: Floats
     swing: Floats  # by bus
+
+    def fixed(self, bus: int, prices: Floats) -> "Demand":
+        centre, rate = self.centre.copy(), self.rate.copy()
+        centre[:, bus], rate[:, bus] = prices, 1e-300  # 0 times an unlimited supply has no value
+        return self._replace(centre=centre, rate=rate)
 
 
 class Cleared(NamedTuple):
@@ -86,19 +91,26 @@ class MeritOrder:
             found.append((levels, supply + fixed))
         return found
 
+    def surplus_at(self, outcomes: Ints, planned: Floats) -> Floats:
+        return self.surplus(self._features[outcomes], planned)
+
+    @np.errstate(invalid="ignore")
+    def quote(self, outcomes: Ints, demand: Demand, bus: int, surpluses: Floats) -> Floats:
+        """The price that clears a bus at each node, for each of its `surpluses`."""
+        power, centre, rate = (table[:, [bus]] for table in demand[:3])
+        levels, supply = (t[outcomes] if len(t) > 1 else t for t in self._curves[bus])
+        # Between two levels the supply is fixed, so each interval has one candidate.
+        candidates = (centre - rate * (power + surpluses))[..., None] - (rate * supply)[:, None]
+        return np.asarray(np.fmin(candidates, levels[:, None]).max(axis=2))
+
     @np.errstate(invalid="ignore")
     def clear(self, outcomes: Ints, demand: Demand, planned: Floats) -> Cleared:
         offer, features = self._posed.offer, self._features[outcomes]
         rows = outcomes if len(offer.keep) > 1 else slice(None)
-        surplus, prices = (
-            self.surplus(features, planned),
-            np.zeros((len(outcomes), 1 + len(self._curves))),
-        )
-        alone = demand.centre - demand.rate * (demand.power + surplus)
-        for bus, (levels, supply) in enumerate(self._curves):
-            # Between two levels the supply is fixed, so each interval has one candidate.
-            candidates = alone[:, [bus]] - demand.rate[:, [bus]] * supply[rows]
-            prices[:, bus] = np.fmin(candidates, levels[rows]).max(axis=1)
+        surplus = self.surplus(features, planned)
+        prices = np.zeros((len(outcomes), 1 + len(self._curves)))
+        for bus in range(len(self._curves)):
+            prices[:, [bus]] = self.quote(outcomes, demand, bus, surplus[:, [bus]])
         cost = offer.cost[rows]
         net = cost - prices[:, np.repeat(offer.bus, np.diff(offer.first_step))] * offer.power[rows]
         # At a step's own price its net cost is rounding, which an unlimited width would magnify.
@@ -193,7 +205,7 @@ class Network:
         states[:, self._planned] = planned
         found = self._solver.solve(states, features, np.zeros(count, np.intp), 64)
         if np.any(found.status != Status.OPTIMAL):
-            raise SolveError(
+            raise MethodError(
                 "no solver could clear the market; train with method='sddp' to see why"
             )
         taken = found.columns[:, self._width :].reshape(*powers.shape[:2], -1)

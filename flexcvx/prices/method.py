@@ -1,6 +1,7 @@
 """Price decomposition, as a method for the training loop."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -47,6 +48,7 @@ class PriceSearch:
         self._rung, self._gap = learnt.rung, 0.0
         self._missed: Response | None = None  # what the sample misses of the whole response
         self._others: Answer | None = None  # their mean answer so far
+        self._stores: list[Floats] = []  # the running mean of those in the responses
         self._power: Sequence[Floats] = []
         self._steps = self._answers = 0
         self._bounds = [-np.inf]  # on this rung
@@ -71,7 +73,7 @@ class PriceSearch:
             else:
                 self._ascent.cool()
         for step in range(1, TUNING.price_steps):
-            if self._split.others and step % TUNING.others_every == 1:
+            if self._split.price_takers and step % TUNING.others_every == 1:
                 self._ask_others(self._ascent.trial, rng)
             self._step(self._estimated(passes))
         whole = self._measure_sample(passes)
@@ -82,7 +84,7 @@ class PriceSearch:
         }
         settlement = self._ascent.settle()
         self._power = settlement.power
-        self._prove(settlement, self._stores(whole), rng)
+        self._prove(settlement, rng)
         return _PATHS
 
     def _measure_sample(self, passes: Passes) -> Response:
@@ -94,13 +96,6 @@ class PriceSearch:
         if len(self._sample) < len(everyone):
             self._missed = _combined(whole, self._estimated(passes), -1)
         return whole
-
-    def _stores(self, whole: Response) -> list[Floats]:
-        """The energy that the fleet holds, on average, in each context after a place."""
-        found = [np.zeros(layer.contexts) for layer in self._ascent.trial.graph.layers]
-        for place, levels in zip(self._fleet.places, whole.levels, strict=False):
-            found[place] = self._fleet.energies.get(place + 1, np.zeros(len(levels))) @ levels
-        return found
 
     def _estimated(self, passes: Passes) -> Response:
         found = passes.respond(
@@ -115,6 +110,11 @@ class PriceSearch:
         others = self._others or Answer(nothing, nothing)
         market = ascent.step(_added(response.power, others.power))
         self._steps += 1
+        # One response jumps with the prices. Their mean is what meets the balance.
+        share, held = max(2 / (self._steps + 1), TUNING.least_store_share), response.stores
+        self._stores = (
+            _added(held, _added(self._stores, held, -1), 1 - share) if share < 1 else held
+        )
         if not self._is_averse:
             return
         later, values = pricing.later_costs(market), []
@@ -133,17 +133,12 @@ class PriceSearch:
         power, values = (
             _added(nothing, part, 1 - share) for part in self._others or (nothing, nothing)
         )
-        for block in self._split.others:
+        for block in self._split.price_takers:
             new = block.answer(pricing, block.train(pricing, 1, rng, tick, limited=True), tick)
             power, values = _added(power, new.power, share), _added(values, new.values, share)
         self._others = Answer(power, values)
 
-    def _prove(
-        self,
-        settlement: Settlement,
-        stores: list[Floats],
-        rng: np.random.Generator,
-    ) -> None:
+    def _prove(self, settlement: Settlement, rng: np.random.Generator) -> None:
         """Bound the optimum at these prices, and make them the policy's if none did better."""
         pricing, fleet, futures = settlement.pricing, self._fleet, self.futures
         parts = futures.fineness(pricing.graph)
@@ -153,27 +148,21 @@ class PriceSearch:
         )
         later, cuts = settlement.later, []
         bound = float(value[0] + later[0][0, 0])
+        tick = self._deadline.tick
         for block in self._split.others:
+            train = partial(block.train, pricing, TUNING.others_passes, rng, tick)
             try:
-                cuts.append(
-                    block.train(
-                        pricing, TUNING.others_passes, rng, self._deadline.tick, limited=False
-                    )
-                )
-                bound += cuts[-1].value(0, cuts[-1].problem.initial, np.zeros(1, np.intp))
+                own = settlement.guides.get(block) or train(limited=False)
+                bound += block.value(pricing, own, 0, own.problem.initial, 0)
             except UnboundedError:  # at these prices, that is
-                cuts.append(
-                    block.train(
-                        pricing, TUNING.others_passes, rng, self._deadline.tick, limited=True
-                    )
-                )
-                bound = -np.inf
+                own, bound = train(limited=True), -np.inf
+            cuts.append(own)
         self._bounds.append(max(bound, self._bounds[-1]))
         if bound >= futures.learning.bound:
             plans = settlement.plans
             futures.learn(
                 Learning(
-                    pricing, self._grids, parts, plans, cuts, later, stores, bound, self._rung
+                    pricing, self._grids, parts, plans, cuts, later, self._stores, bound, self._rung
                 ),
                 marginals,
             )
@@ -214,10 +203,16 @@ class PriceSearch:
             for power, factor in zip(self._power, problem.coupling_factors, strict=True)
         ]
         pricing, alike = self._ascent.trial.refined(signals, self._fleet.decay(), levels)
+        before = self._ascent.trial.graph
         self._ascent.move_to(pricing, alike)
         if self._missed:
             power = [table[own] for table, own in zip(self._missed.power, alike, strict=True)]
-            self._missed = Response(power, [0 * chance for chance in pricing.chances], [], [])
+            contexts = zip(pricing.graph.plain[1:], pricing.graph.levels[1:], strict=True)
+            stores = [
+                held[before.like(place + 1, *own)]
+                for place, (held, own) in enumerate(zip(self._missed.stores, contexts, strict=True))
+            ]
+            self._missed = Response(power, [0 * chance for chance in pricing.chances], [], stores)
         if self._others:
             self._others = Answer(
                 *(
@@ -263,5 +258,5 @@ def _combined(first: Response, second: Response, weight: float) -> Response:
         _added(first.power, second.power, weight),
         _added(first.values, second.values, weight),
         [],
-        [],
+        _added(first.stores, second.stores, weight),
     )

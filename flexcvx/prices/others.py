@@ -136,6 +136,12 @@ class OtherBlock:
             _copy_dead_ends(self._dead_ends[place][plain], pool)
         return pool
 
+    def value(
+        self, pricing: Pricing, cuts: JointCuts, place: int, state: Floats, context: int
+    ) -> float:
+        """A lower bound on its cost under the prices, from `place` on."""
+        return cuts.value(place, state, np.array([context]))
+
     def injection(self, place: int, columns: Floats, features: Floats) -> Floats:
         rows = self._couplings[place]
         features = features[:, : rows.constant.slope.shape[1]]

@@ -26,6 +26,7 @@ class Course(NamedTuple):
     grids: list[Floats]
     end_costs: list[Interval]
     viable: list[Interval]
+    energies: list[Floats]  # in a unit of each level at the end
 
     @classmethod
     def of(
@@ -49,6 +50,7 @@ class Course(NamedTuple):
             [grids[place] for place in outlooks],
             [fleet.end_costs(place, grids[place]) for place in outlooks],
             [(low, high) for low, high in viable],
+            [fleet.energies.get(place + 1, np.zeros(fleet.count)) for place in outlooks],
         )
 
 
@@ -58,7 +60,7 @@ class Response(NamedTuple):
     power: list[Floats]  # the mean injection, (outcomes, buses)
     values: list[Floats]  # of each edge, from its stage on; empty unless asked for
     visits: list[Floats]  # (members, points)
-    levels: list[Floats]  # (members, contexts): the mean at the end of the place
+    stores: list[Floats]  # the energy that they hold, on average, in each context after the place
 
 
 class Marginals(NamedTuple):
@@ -100,7 +102,9 @@ def _respond(course: Course, task: tuple[Sequence[Nodes], Ints, Floats, bool]) -
         Response([], [], [], []),
     )
     aheads: Any = list(_backward(course, nodes, members, grid))[-2::-1]
-    for offer, own, ahead in zip(course.offers, nodes, aheads, strict=True):
+    for offer, own, ahead, energy in zip(
+        course.offers, nodes, aheads, course.energies, strict=True
+    ):
         onward = np.zeros(ahead.later[:, :, 0].shape)
         found.power.append(np.zeros(own.price.shape))
         found.values.append(np.zeros(len(own.parent) * valued))
@@ -118,7 +122,7 @@ def _respond(course: Course, task: tuple[Sequence[Nodes], Ints, Floats, bool]) -
         )
         grid, mass = ahead.grid, onward
         found.visits.append(onward.mean(axis=1))
-        found.levels.append((onward @ grid[..., None])[..., 0])
+        found.stores.append((weights * energy[members]) @ (onward @ grid[..., None])[..., 0])
     return found
 
 
@@ -182,16 +186,15 @@ class Passes:
         tasks = [(nodes, members[c], weights[c], valued) for c in self._chunks(len(members))]
         power: list[Floats] = [np.zeros(price.shape) for price in pricing.prices]
         values, parts = [np.zeros(len(chance)) for chance in pricing.chances], []
+        stores = [np.zeros(layer.contexts) for layer in layers]
         for part in self._map(_respond, tasks):
-            parts.append(part)
-            for place, own, value in zip(
-                range(-len(nodes), 0), part.power, part.values, strict=True
+            parts.append(part.visits)
+            for place, own, value, held in zip(
+                range(-len(nodes), 0), part.power, part.values, part.stores, strict=True
             ):
+                stores[place] += held
                 power[place] += own[:, : power[place].shape[1]]
                 if valued:
                     values[place][edges_of(layers[place])[1]] += value
-        visits, levels = (
-            [np.vstack(own) for own in zip(*(part[at] for part in parts), strict=True)]
-            for at in (2, 3)
-        )
-        return Response(power, values, visits, levels)
+        visits = [np.vstack(own) for own in zip(*parts, strict=True)]
+        return Response(power, values, visits, stores)

@@ -6,9 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from flexcvx.checks import Floats, Ints
-from flexcvx.deciding.causes import Cause, infeasible
+from flexcvx.deciding.causes import Cause, explain, infeasible
 from flexcvx.deciding.rule import Rule, Tick
 from flexcvx.engines import Solutions, Status
+from flexcvx.errors import MethodError
 from flexcvx.prices.auction import Auction, Tables
 from flexcvx.prices.learning import Learning
 from flexcvx.prices.matching import Matching
@@ -152,7 +153,12 @@ class ClearingRule(Rule):
             dead[rows] |= rule.learn_dead_ends(place, own, contexts[rows], children.level, solved)
         self._remainder.forget()
         for child in failed[~dead[level.parent[failed]]]:
-            raise self.stuck(place, self.describe(place, level.outcome[child]))
+            state, outcome = states[level.parent[child]], level.outcome[child]
+            raise MethodError(
+                "members that plan apart, by prices, met a dead end; let the balance give way at "
+                "a high cost, or train with method='sddp': "
+                f"{explain(self.problem, self.causes(place, state, outcome))}"
+            )
         return dead
 
     def causes(

@@ -13,7 +13,9 @@ from flexcvx.prices.market import Market, MeritOrder, Network
 from flexcvx.prices.members import Members
 from flexcvx.prices.others import OtherBlock
 from flexcvx.prices.plans import Plans
+from flexcvx.prices.ratchet import Ratchet
 from flexcvx.prices.reading import Reading, roles
+from flexcvx.prices.tariffs import read_tariffs
 from flexcvx.scaling import Scaled
 
 MAX_MEMBER_STAGES = 1_000_000
@@ -56,10 +58,25 @@ class Split:
 
     @cached_property
     def others(self) -> list[OtherBlock]:
-        return [
-            OtherBlock(self.problem, [block == own for block in self.blocks.of_columns])
-            for own in self.other_blocks
-        ]
+        found: list[OtherBlock] = []
+        buses: set[int] = set()  # whose prices a ratchet sets
+        for own in self.other_blocks:
+            kept = [block == own for block in self.blocks.of_columns]
+            tariffs = read_tariffs(self.problem, kept) if self.merit_orders else None
+            if tariffs and tariffs[0].bus not in buses:
+                buses.add(tariffs[0].bus)
+                found.append(Ratchet(self.problem, kept, tariffs))
+            else:
+                found.append(OtherBlock(self.problem, kept))
+        return found
+
+    @property
+    def ratchets(self) -> list[Ratchet]:
+        return [block for block in self.others if isinstance(block, Ratchet)]
+
+    @property
+    def price_takers(self) -> list[OtherBlock]:
+        return [block for block in self.others if not isinstance(block, Ratchet)]
 
     @cached_property
     def merit_orders(self) -> dict[int, MeritOrder] | None:
@@ -81,10 +98,11 @@ class Split:
     @cached_property
     def usual_price(self) -> float:
         """The median of what the market's columns pay or earn for a unit of power."""
-        found = [np.zeros(0)]
+        found, traders = [np.zeros(0)], self._in_market.copy()
+        traders[self.other_blocks] = [isinstance(block, Ratchet) for block in self.others]
         for place, reading in self._readings.items():
             program, features = reading.program, self.problem.features[place]
-            own = reading.is_coupled & self._in_market[reading.block[program.rows.column]]
+            own = reading.is_coupled & traders[reading.block[program.rows.column]]
             costs = largest(program.cost, features)[program.rows.column[own]]
             found.append(costs / largest(program.rows.coefficient, features)[own])
         prices = np.concatenate(found)

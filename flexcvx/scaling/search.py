@@ -7,7 +7,7 @@ import numpy as np
 
 from flexcvx.certificate import Certificate, Visit
 from flexcvx.compiler import Problem
-from flexcvx.errors import InfeasibleError, SolveError, UnboundedError
+from flexcvx.errors import InfeasibleError, MethodError, SolveError, UnboundedError
 from flexcvx.scaling.scaled import Scaled, scaled
 from flexcvx.scaling.scales import DEAREST, Scales, finer, from_data, from_limits, from_solution
 
@@ -56,6 +56,8 @@ def until_certified(first: Scaled, attempt: Callable[[Scaled], Answer]) -> Answe
     while True:
         try:
             return attempt(current)
+        except MethodError:
+            raise
         except SolveError as error:
             errors.append(error)
         tried.append(current.scales)

@@ -56,10 +56,13 @@ class Tuning(NamedTuple):
     averaged_steps: int = 8  # about one swing of the prices
     thorough_rounds: int = 8  # times the clearings of a step, since a schedule must fit its prices
     planning_stiffness: float = 30  # too small a booking costs far more than too large a one
+    peak_stiffness: float = 1  # in charges: how far a policy's premium falls if the peak doubles
+    peak_points: int = 48  # on the grid of peaks; four times as many for a bound and a policy
     least_stress: float = 0.08  # the step of the probabilities towards the worst case
     plan_rounds: ByEngine = ByEngine(4, 3)  # clearings in a step, by whether the market is simple
     # The work in a stage on each rung, in nodes, and the fewest levels of memory there.
     memory_ladder: tuple[tuple[int, int], ...] = ((130, 5), (400, 12), (1000, 25))
+    least_store_share: float = 0.05  # of a step in the mean of what the fleet holds
     trend_width: float = 0.6  # in standard deviations of the memory, to smooth what the fleet holds
     settled_prices: float = 0.004  # the bound's rise in an iteration, below which memory is added
     table_entries: float = 3e8  # of the members' future costs: 1.2 GB

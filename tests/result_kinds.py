@@ -76,8 +76,8 @@ def chosen():
     def fit(days):
         return fx.Independent(wind=np.quantile(days["wind"], [0.2, 0.8]))
 
-    model = policy().model
-    return choose_radius(model, days(), fx.L2, [0, 0.01, 0.5], fit=fit, folds=2, criterion="cvar")
+    options = {"folds": 2, "criterion": "cvar", "train": {"iterations": 2, "upper_bound": "none"}}
+    return choose_radius(policy().model, days(), fx.L2, [0, 0.01, 0.5], fit=fit, **options)
 
 
 @functools.cache

@@ -30,14 +30,19 @@ def test_help_imports_no_numerical_library():
     assert shown.endswith("set()\n")
 
 
-def test_a_command_has_imported_the_library_before_its_clock_starts():
+def test_a_command_has_imported_the_library_before_its_clock_starts_but_not_matplotlib():
     shown = run(
-        "import sys\n"
+        "import sys, flexcvx\n"
         "from flexcvx.cli import main, subject\n"
-        "subject.Subject.open = lambda path: print('flexcvx.public' in sys.modules) or sys.exit()\n"
+        "def look(path):\n"
+        "    print('flexcvx.public' in sys.modules)\n"
+        "    flexcvx.plot.fan\n"
+        "    print({'matplotlib', 'h5netcdf'} & set(sys.modules))\n"
+        "    sys.exit()\n"
+        "subject.Subject.open = look\n"
         "main(['solve', 'case.toml'])"
     )
-    assert shown == "True\n"
+    assert shown == "True\nset()\n"
 
 
 def test_the_package_offers_every_public_name_and_no_other():

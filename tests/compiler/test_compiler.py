@@ -1,5 +1,7 @@
 """Custom units, compiled once, against the same stage written directly in CVXPY."""
 
+from functools import cache
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -31,6 +33,7 @@ STAGES = {
 }
 
 
+@cache
 def direct(write, a, b):
     x, y = cp.Variable(bounds=[-1, 4]), cp.Variable(bounds=[0, 4])
     cost, constraints = write(x, y, a, b)
@@ -128,28 +131,34 @@ def test_custom_units_work_in_both_solvers_and_in_results(risk):
         assert float(result["h2.tank"].min()) >= 0
 
 
+def heated(power, price):
+    house = fx.ThermostaticLoad(
+        initial_temperature=20,
+        ideal=21,
+        ambient=5,
+        leak=0.1,
+        heat_gain=1 / power,
+        heat_limit=3 * power,
+        discomfort=fx.Discomfort(cold=power * price, warm=power * price, exponent=2),
+    )
+    grid = plant(up_cost=price, down_cost=0.1 * price, up_limit=3 * power, down_limit=1e9)
+    return fx.Model(
+        {"grid": grid, "house": house},
+        balance=fx.Balance(shed_cost=10 * price, spill_cost=price, wind=fx.Random("wind")),
+        uncertainty=fx.Independent(wind=np.array([-2, 1, 3]) * power),
+        stages=3,
+    )
+
+
+@cache
+def heated_optimum():
+    return both_solvers(heated(1, 1), "kl:radius=0.2")
+
+
 @pytest.mark.parametrize(("power", "price"), [(1e-3, 1e-3), (1e5, 1e-3), (1e-3, 1e5), (1e4, 1e3)])
 def test_the_choice_of_units_changes_nothing(power, price):
-    def model(power, price):
-        house = fx.ThermostaticLoad(
-            initial_temperature=20,
-            ideal=21,
-            ambient=5,
-            leak=0.1,
-            heat_gain=1 / power,
-            heat_limit=3 * power,
-            discomfort=fx.Discomfort(cold=power * price, warm=power * price, exponent=2),
-        )
-        grid = plant(up_cost=price, down_cost=0.1 * price, up_limit=3 * power, down_limit=1e9)
-        return fx.Model(
-            {"grid": grid, "house": house},
-            balance=fx.Balance(shed_cost=10 * price, spill_cost=price, wind=fx.Random("wind")),
-            uncertainty=fx.Independent(wind=np.array([-2, 1, 3]) * power),
-            stages=3,
-        )
-
-    expected = both_solvers(model(1, 1), "kl:radius=0.2") * power * price
-    scaled = model(power, price)
+    expected = heated_optimum() * power * price
+    scaled = heated(power, price)
     assert scaled.solve("kl:radius=0.2").objective == approx(expected, rel=1e-6)
     assert scaled.train("kl:radius=0.2", gap=1e-6).lower_bound == approx(expected, rel=1e-5)
 

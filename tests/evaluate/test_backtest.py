@@ -1,6 +1,7 @@
 """Backtests, against hand calculations and one exact solve for each plan."""
 
 import dataclasses
+from functools import cache
 
 import cvxpy as cp
 import numpy as np
@@ -83,6 +84,11 @@ def rich_model(conic=False, **changes):
 
 def quick(model, risk=None):
     return model.train(risk, iterations=4, upper_bound="none")
+
+
+@cache
+def battery_policy():
+    return quick(battery_model())
 
 
 def known(model, **values):
@@ -293,7 +299,7 @@ def test_one_variable_of_whole_days_keeps_its_days_and_its_step():
         stamps = pd.date_range("2030-01-01", periods=48, freq=step)
         return fx.whole_days(pd.Series(1, stamps, name="load"), stages=3)["load"]
 
-    policies = {"p": quick(battery_model())}
+    policies = {"p": battery_policy()}
     assert list(fx.backtest(policies, days("h"), baselines=()).day.dt.day) == [1, 2]
     with pytest.raises(fx.InputError, match="has steps of 2 h"):
         fx.backtest(policies, days("2h"))
@@ -307,7 +313,7 @@ def test_days_lost_to_a_clock_change_are_pointed_out():
 
 
 def test_workers_change_nothing():
-    policy = quick(battery_model())
+    policy = battery_policy()
     paths = {"load": np.random.default_rng(0).uniform(0, 2, (160, 3))}
     cluster = StandInCluster()
     alone, shared = (fx.backtest({"p": policy}, paths, workers=n) for n in (None, cluster))
@@ -340,13 +346,13 @@ def test_a_policy_for_another_system_is_pointed_out():
     ],
 )
 def test_bad_input_is_named(options, message):
-    good = {"policies": {"p": quick(battery_model())}, "paths": {"load": [[0, 0, 1]]}}
+    good = {"policies": {"p": battery_policy()}, "paths": {"load": [[0, 0, 1]]}}
     with pytest.raises(fx.InputError, match=message):
         fx.backtest(**good | options)
 
 
 def test_policies_must_fit_together():
-    policy, paths = quick(battery_model()), {"load": [[0, 0, 1]]}
+    policy, paths = battery_policy(), {"load": [[0, 0, 1]]}
     with pytest.raises(fx.InputError, match=r"policies\.b: has discount 0\.5"):
         fx.backtest({"a": policy, "b": quick(battery_model(discount=0.5))}, paths)
     with pytest.raises(fx.InputError, match="is a baseline's"):

@@ -54,29 +54,41 @@ def portfolio(*, power=1.0, price=1.0, exponent=2, **changes):
 
 
 @cache
+def written_out(measure, first, one_node, exponent, discount):
+    """`portfolio`'s tree from a stage on, with a row for each node, and its parameters."""
+    given, constraints, costs = cp.Parameter(3), [], []
+    energy, temperature, wind = given[0:1], given[1:2], given[2:3]
+    for stage in range(first, 3):
+        if stage > first or not one_node:
+            parent = np.repeat(np.arange(energy.size), 3)
+            energy, temperature, wind = (
+                energy[parent],
+                temperature[parent],
+                np.tile(WIND, energy.size),
+            )
+        x = cp.Variable((energy.size, 7))  # up, down, charge, discharge, heat, shed and spill
+        energy = energy + x @ np.array([0, 0, 0.9, -1, 0, 0, 0])
+        temperature = 0.9 * temperature + 1.2 + x[:, 4]
+        supply = x @ np.array([1, -1, -1, 1, -1, 1, -1])
+        constraints += [x >= 0, x[:, :5] <= np.tile([1, 1, 1.5, 1.2, 3], (energy.size, 1))]
+        constraints += [energy >= 0, energy <= 3, supply == DEMAND[stage] - wind]
+        discomfort = cp.abs(temperature - 21) ** exponent
+        costs.append(x @ np.array([0.7, 0.1, 0, 0, 0, 5, 0.4]) + discomfort)
+    value = 0
+    for cost in reversed(costs):
+        value = cost + discount * value
+        if cost.size > 1:
+            values = cp.Variable((cost.size // 3, 3))  # siblings share a row
+            constraints.append(cp.vec(values, order="C") >= value)
+            value = measure(values, constraints)
+    return cp.Problem(cp.Minimize(cp.sum(value)), constraints), given
+
+
+@cache
 def by_hand(measure, *, stage=0, wind=None, state=(1.0, 20.0), exponent=2, discount=1.0, more=0.0):
-    """`portfolio`'s optimum, node by node. With `wind`, that of one node with `more` demand."""
-    constraints = []
-
-    def future(stage, energy, temperature):
-        if stage == 3:
-            return 0
-        values = cp.Variable(3)
-        constraints.append(values >= cp.hstack([node(stage, w, energy, temperature) for w in WIND]))
-        return measure(values, constraints)
-
-    def node(stage, wind, energy, temperature):
-        # Up, down, charge, discharge, heat, shed and spill, in one vector, which compiles quickly.
-        x = cp.Variable(7, bounds=[np.zeros(7), np.array([1, 1, 1.5, 1.2, 3, np.inf, np.inf])])
-        energy = energy + np.array([0, 0, 0.9, -1, 0, 0, 0]) @ x
-        temperature = 0.9 * temperature + 1.2 + x[4]
-        supply = np.array([1, -1, -1, 1, -1, 1, -1]) @ x
-        constraints.extend([energy >= 0, energy <= 3, supply == DEMAND[stage] - wind])
-        cost = np.array([0.7, 0.1, 0, 0, 0, 5, 0.4]) @ x + cp.abs(temperature - 21) ** exponent
-        return cost + discount * future(stage + 1, energy, temperature)
-
-    value = future(stage, *state) if wind is None else node(stage, wind - more, *state)
-    problem = cp.Problem(cp.Minimize(value), constraints)
+    """`portfolio`'s optimum in plain CVXPY. With `wind`, that of one node with `more` demand."""
+    problem, given = written_out(measure, stage, wind is not None, exponent, discount)
+    given.value = np.array([*state, (wind or 0) - more])
     for step in (0.8, 0.95, 0.6):
         with warnings.catch_warnings(action="ignore"):
             problem.solve("CLARABEL", max_step_fraction=step, warm_start=False)
@@ -86,25 +98,30 @@ def by_hand(measure, *, stage=0, wind=None, state=(1.0, 20.0), exponent=2, disco
 
 
 def mean(values, _):
-    return CHANCE @ values
+    return values @ CHANCE
 
 
 def worst(values, _):
-    return cp.max(values)
+    return cp.max(values, axis=1)
 
 
 def cvar(values, _):
-    threshold = cp.Variable()
-    return threshold + CHANCE @ cp.pos(values - threshold) / 0.4
+    threshold = cp.Variable((values.shape[0], 1))
+    return threshold[:, 0] + cp.pos(values - threshold @ np.ones((1, 3))) @ CHANCE / 0.4
 
 
 def l2(values, constraints):
-    raised, centre = cp.Variable(3), cp.Variable()
+    raised, centre = cp.Variable(values.shape), cp.Variable((values.shape[0], 1))
     constraints.append(raised >= values)
-    return CHANCE @ raised + 0.3 * cp.norm(raised - centre)
+    return raised @ CHANCE + 0.3 * cp.norm(raised - centre @ np.ones((1, 3)), axis=1)
 
 
 BY_HAND = {"expectation": mean, "worst": worst, "cvar:tail=0.4": cvar, "l2:radius=0.3": l2}
+
+
+@cache
+def plain_optimum(risk=None):
+    return optimum(portfolio(), risk)
 
 
 def optimum(model, risk=None, solver="CLARABEL"):
@@ -133,7 +150,7 @@ def test_reference_optima(case):
 
 
 @pytest.mark.parametrize("risk", BY_HAND)
-def test_meets_a_model_written_node_by_node(risk):
+def test_meets_a_model_written_by_hand(risk):
     found = optimum(portfolio(exponent=1.5, discount=0.9), risk)
     assert found == pytest.approx(by_hand(BY_HAND[risk], exponent=1.5, discount=0.9), rel=1e-6)
 
@@ -179,15 +196,15 @@ def test_prices_and_marginal_values_lie_between_finite_differences(risk):
 @pytest.mark.parametrize(("power", "price"), [(1e3, 1e3), (1e5, 1e5), (1e-3, 1e-3), (1e-3, 1e5)])
 def test_units_of_power_and_money_change_nothing(power, price):
     scaled = optimum(portfolio(power=power, price=price), "kl:radius=0.1")
-    assert scaled / (power * price) == pytest.approx(optimum(portfolio(), "kl:radius=0.1"))
+    assert scaled / (power * price) == pytest.approx(plain_optimum("kl:radius=0.1"))
 
 
 @pytest.mark.parametrize("ball", [fx.L1, fx.L2, fx.Chi2, fx.KL, fx.ReverseKL, fx.Wasserstein])
 def test_radii_run_from_the_mean_to_the_worst_case(ball):
     model = portfolio()
     values = [optimum(model, ball(radius)) for radius in (1e-15, 1e-8, 1e-4, 2, 1e9)]
-    assert values[0] == pytest.approx(optimum(model), rel=1e-6)
-    assert values[-1] == pytest.approx(optimum(model, "worst"), rel=1e-6)
+    assert values[0] == pytest.approx(plain_optimum(), rel=1e-6)
+    assert values[-1] == pytest.approx(plain_optimum("worst"), rel=1e-6)
     assert np.all(np.diff(values) > -1e-6 * values[0])
 
 

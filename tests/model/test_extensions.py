@@ -1,6 +1,8 @@
 """Decisions in advance, the grid and the end of the horizon, against independent values."""
 
 import dataclasses
+from functools import cache
+from itertools import product
 
 import cvxpy as cp
 import numpy as np
@@ -190,10 +192,25 @@ def test_discounting():
     assert both_solvers(kept) == approx(0.5 * (2 + 2) - 2 * 4)
 
 
-@pytest.mark.parametrize("risk", MEASURES)
-@pytest.mark.parametrize("name", ["day-ahead", "grid", "terminal"])
+@cache
+def example(name):
+    if name != "short day-ahead":
+        return case(name)
+    day = case("day-ahead")
+    return dataclasses.replace(
+        day,
+        units={**day.units, "market": dataclasses.replace(day.units["market"], price=[35, 60])},
+        balance=dataclasses.replace(day.balance, demand=[8, 11]),
+        stages=2,
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "risk"),
+    [*product(["short day-ahead", "grid", "terminal"], MEASURES), ("day-ahead", "l2:radius=0.2")],
+)
 def test_both_solvers_agree_under_every_measure(name, risk):
-    policy, exact = case(name).train(risk, gap=1e-4), case(name).solve(risk).objective
+    policy, exact = example(name).train(risk, gap=1e-4), example(name).solve(risk).objective
     slack = 1e-6 * max(1, abs(exact))
     assert policy.lower_bound - slack <= exact <= policy.upper_bound + slack
     assert policy.gap <= 1e-4

@@ -1,6 +1,4 @@
 import itertools
-import subprocess
-import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -45,13 +43,6 @@ def assert_readable(ax):
     assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
     page = ax.figure.bbox.padded(1)
     assert all(page.contains(*box.min) and page.contains(*box.max) for box in boxes)
-
-
-def test_importing_flexcvx_does_not_import_the_drawing_libraries():
-    code = (
-        "import sys, flexcvx as fx; fx.plot.fan; print({'matplotlib', 'h5netcdf'} & {*sys.modules})"
-    )
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
 def test_dispatch_stacks_one_path_against_the_net_demand(ax):

@@ -1,5 +1,6 @@
 """The studies on a history of wind."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -58,7 +59,7 @@ def test_the_quick_run_writes_results_and_figures(quick):
 
 def test_a_stopped_run_resumes_to_the_same_results(quick):
     out, _, results = quick
-    next(out.glob("cells/*/markov-5-1.nc")).unlink()
+    next(out.glob("cells/*/independent-5-1.nc")).unlink()
     lines = []
     again = study.run_study(
         design.QUICK, study.read_sample(HISTORY, design.QUICK), out, 1, lines.append
@@ -68,9 +69,10 @@ def test_a_stopped_run_resumes_to_the_same_results(quick):
 
 
 def test_test_days_change_no_fit_and_no_radius(quick, tmp_path):
-    results = quick[2]
+    # The first window ends where the test days begin.
+    results, latest = quick[2].isel(window=[0]), replace(design.QUICK, windows={5: 1})
     path = history_file(tmp_path / "synthetic-wind.csv", triple_from=54)
-    other = study.run_study(design.QUICK, study.read_sample(path, design.QUICK), tmp_path, 1, print)
+    other = study.run_study(latest, study.read_sample(path, latest), tmp_path, 1, print)
     assert (results["radius"] > 0).any()
     for name in ("radius", "lower_bound", "further_lower_bound"):
         xr.testing.assert_allclose(other[name], results[name], rtol=1e-9)

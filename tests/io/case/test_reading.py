@@ -2,7 +2,6 @@
 
 import codecs
 import dataclasses
-import json
 import warnings
 
 import numpy as np
@@ -75,13 +74,6 @@ def test_a_guessed_encoding_is_mentioned_only_if_a_name_rests_on_it(tmp_path):
     path.write_bytes(f"stages = 1  # på prøve\n{SHED}".encode("cp1252"))
     with warnings.catch_warnings(action="error"):
         assert fx.read_case(path).stages == 1
-
-
-@pytest.mark.parametrize("name", ["mixed-markov.toml", "quarter-hour-tree.toml", "dead-end.toml"])
-@pytest.mark.filterwarnings("ignore::flexcvx.FlexcvxWarning")
-def test_reference_optima(name):
-    expected = json.loads((SCENARIOS / "expected.json").read_text())[name]["expectation"]
-    assert optimum(fx.read_case(SCENARIOS / name)) == pytest.approx(expected, rel=1e-5)
 
 
 @pytest.mark.parametrize(

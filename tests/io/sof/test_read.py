@@ -174,30 +174,40 @@ def random_graph(seed):
     return document(nodes, subproblems, {"a": 0.6, "b": 0.3}, initial=1.0), stores
 
 
-def by_recursion(file, stores, tail):
+def by_hand(file, stores, tail):
     """The nested CVaR of the stores, written straight from their equations."""
-    constraints = []
+    tree = []
 
-    def value(successors, level):
-        chances, costs = [1 - sum(successors.values())], [0]
+    def grow(successors, parent):
         for name, chance in successors.items():
             here = file["nodes"][name]
-            store = stores[here["subproblem"]]
-            for realization in here["realizations"]:
-                c, d = realization["support"]["c"], realization["support"]["d"]
-                buy, out = cp.Variable(nonneg=True), cp.Variable(bounds=[0, store["room"]])
-                gain = d / 2 if store["yield"] else 1
-                constraints.append(out == store["keep"] * level + gain * buy - d)
-                cost = c * buy + store["square"] * buy**2 + 0.1 * out + store["fee"]
-                chances.append(chance * realization["probability"])
-                costs.append(cost + (value(here["successors"], out) if here["successors"] else 0))
-        if tail == 1:
-            return sum(p * z for p, z in zip(chances, costs, strict=True) if p > 1e-12)
-        cut = cp.Variable()
-        pairs = zip(chances, costs, strict=True)
-        return cut + sum(min(p / tail, 1) * cp.pos(z - cut) for p, z in pairs if p > 1e-12)
+            for drawn in here["realizations"]:
+                place = {"parent": parent, "chance": chance * drawn["probability"]}
+                tree.append(place | drawn["support"] | stores[here["subproblem"]])
+                grow(here["successors"], len(tree))  # the root is 0
 
-    problem = cp.Problem(cp.Minimize(value(file["root"]["successors"], 1.0)), constraints)
+    grow(file["root"]["successors"], 0)
+    of = {key: np.array([place[key] for place in tree]) for key in tree[0]}
+    count, times = len(tree), cp.multiply
+    chances = (np.arange(count + 1)[:, None] == of["parent"]) * of["chance"]
+    buy, out, value = cp.Variable(count, nonneg=True), cp.Variable(count), cp.Variable(count)
+    future = chances @ value
+    if tail < 1:
+        cut, ending = cp.Variable(count + 1), 1 - chances.sum(axis=1)
+        future = (
+            cut
+            + np.minimum(chances / tail, 1) @ cp.pos(value - cut[of["parent"]])
+            + times(np.minimum(ending / tail, 1) * (ending > 1e-12), cp.pos(-cut))
+        )
+    level, gain = cp.hstack([1.0, out])[of["parent"]], np.where(of["yield"], of["d"] / 2, 1)
+    cost = times(of["c"], buy) + times(of["square"], buy**2) + 0.1 * out + of["fee"]
+    constraints = [
+        out == times(of["keep"], level) + times(gain, buy) - of["d"],
+        out >= 0,
+        out <= of["room"],
+        value >= cost + future[1:],
+    ]
+    problem = cp.Problem(cp.Minimize(future[0]), constraints)
     problem.solve(cp.CLARABEL)
     assert problem.status == cp.OPTIMAL
     return problem.value
@@ -208,7 +218,7 @@ def test_any_acyclic_graph_matches_a_direct_model(read, seed):
     file, stores = random_graph(seed)
     model = read(file).model
     for risk, tail in ((fx.Expectation(), 1), (fx.CVaR(tail=0.6), 0.6), (fx.Worst(), 1e-12)):
-        both_give(model, by_recursion(file, stores, tail), risk)
+        both_give(model, by_hand(file, stores, tail), risk)
 
 
 def test_the_end_of_a_path_is_an_outcome_without_cost(read):

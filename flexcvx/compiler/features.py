@@ -11,17 +11,31 @@ import scipy.sparse as sp
 from flexcvx.checks import Floats, Ints
 from flexcvx.compiler.data import data_values
 from flexcvx.compiler.expressions import NONLINEAR, degree, quantities
+from flexcvx.compiler.internals import POINTWISE
 from flexcvx.compiler.program import Affine
 from flexcvx.compiler.series import grouped
 from flexcvx.declaration import Input
 from flexcvx.errors import InputError
 
 Datum = tuple[cp.Expression, str]  # with the field of the unit that wrote it
+_LONG_STEP = 2.0**20  # keeps a large constant term from rounding a slope
 
 
 @lru_cache(maxsize=4096)
 def _dependence(node: cp.Expression) -> tuple[int, list[int]]:
     return degree(node), quantities(node)
+
+
+def _quantity_by_entry(node: cp.Expression) -> Ints | None:
+    """The one quantity that each entry of a random expression follows, if that is plain to see."""
+    if isinstance(node, Input):
+        return np.broadcast_to(node.quantities, node.size)
+    random = [arg for arg in node.args if degree(arg)]
+    if not isinstance(node, POINTWISE) or any(arg.shape != node.shape for arg in random):
+        return None
+    first, *others = map(_quantity_by_entry, random)
+    agree = first is not None and all(o is not None and (o == first).all() for o in others)
+    return first if agree else None
 
 
 class Features:
@@ -87,11 +101,13 @@ class Features:
             return Affine.dense(base, slope * (base == 0)[:, None])
         base = data_values(node, stages, origin)
         finite = np.isfinite(base)
-        for quantity in used:
-            # A long step keeps a large constant term from rounding the slope.
-            step = origin + np.where(np.arange(self._names) == quantity, 2.0**20, 0)
+        entry, when = np.nonzero(finite)
+        own = _quantity_by_entry(node)  # if so, a vector's quantities can all move at once
+        for moving in used if own is None else [own[entry]]:
+            step = origin.copy()
+            step[:, np.unique(moving)] = _LONG_STEP
             moved = data_values(node, stages, step)
-            slope[:, quantity][finite] = (moved[finite] - base[finite]) / 2**20
+            slope[entry, moving, when] = (moved[finite] - base[finite]) / _LONG_STEP
         return Affine.dense(base, slope)
 
 

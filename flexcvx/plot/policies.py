@@ -109,11 +109,12 @@ def _member(array: xr.DataArray, member: Any) -> int:
         if member is not None:
             raise InputError(f"member: {array.name!r} is not a vector; leave member out")
         return 0
-    labels = array.get_index(array.dims[2])
-    if member is None:
-        example = f"member={labels.tolist()[0]!r}"
+    places = {} if member is None else reading.entry(array, member)
+    if len(places) < array.ndim - 2:
+        first = tuple(array.get_index(dim).tolist()[0] for dim in array.dims[2:])
+        example = f"member={first if first[1:] else first[0]!r}"
         raise InputError(f"member: {array.name!r} is a vector; name the one to vary, as {example}")
-    return reading.position("member", "member", labels, member)
+    return int(np.ravel_multi_index(list(places.values()), array.shape[2:]))
 
 
 def _span(between: Any, visited: checks.Floats) -> tuple[float, float]:

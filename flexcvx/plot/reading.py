@@ -72,6 +72,16 @@ def position(field: str, what: str, labels: pd.Index, label: Any) -> int:
     return int(found[0])
 
 
+def entry(array: xr.DataArray, member: Any) -> dict[Any, int]:
+    """Where a member stands along a vector, or a (row, column) pair in a matrix."""
+    dims = [dim for dim in array.dims if dim not in ("path", "stage")]
+    labels = member if isinstance(member, tuple) and len(dims) > 1 else (member,)
+    return {
+        dim: position("member", "member", array.get_index(dim), label)
+        for dim, label in zip(dims, labels, strict=False)
+    }
+
+
 def label_text(label: Any) -> str:
     if isinstance(label, np.datetime64 | pd.Timestamp):
         return str(pd.Timestamp(label)).removesuffix(" 00:00:00")

@@ -110,8 +110,7 @@ def fan(results: xr.Dataset, name: str, *, member: Any = None, ax: "Axes | None"
     if member is not None:
         if not members:
             raise InputError(f"member: {name!r} is not a vector; leave member out")
-        place = reading.position("member", "member", array.get_index(members[0]), member)
-        array, title = array.isel({members[0]: place}), f"{title}, {plain(member, 24)}"
+        array, title = array.isel(reading.entry(array, member)), f"{title}, {plain(member, 24)}"
     elif members:
         title += f", sum of {math.prod(array.sizes[dim] for dim in members):,}"
     values, chance = _summed(array), reading.weights(results)

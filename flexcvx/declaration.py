@@ -77,6 +77,7 @@ class Declaration:
     reports: dict[str, tuple[cp.Expression, pd.Index | None]] = field(default_factory=dict)
     opposed: list[Opposed] = field(default_factory=list)
     may_be_spilled: str | None = None  # a control that is there for the taking, like the wind
+    peak: tuple[str, str] | None = None  # a state that is the highest of a control so far
     inputs: list[Input] = field(default_factory=list)
     members: pd.Index | None = None
     needs_numbers: bool = False

@@ -14,6 +14,7 @@ from flexcvx.deciding.simulation import Recording, locate
 from flexcvx.errors import InputError, SolveError
 from flexcvx.evaluate.options import training_options
 from flexcvx.evaluate.schedule import schedule
+from flexcvx.evaluate.stays import defer_shortfalls, shortfalls
 from flexcvx.evaluate.trials import trained
 from flexcvx.model import Model, Policy, compiled
 from flexcvx.model.identity import difference
@@ -75,6 +76,8 @@ def rolling_horizon(
             # It stood in for the days that now follow, which pay their own way.
             recording.arrays["cost"] -= recording.arrays[_TERMINAL]
             recording.arrays[_TERMINAL][:] = 0
+        if day < len(lengths) - 1:
+            defer_shortfalls(recording.arrays, model, days.models[day + 1])
         for name in arrays.keys() & recording.arrays.keys():
             arrays[name][done : done + len(values)] = recording.arrays[name]
         notes = {key: f"day {day}: {note}" for key, note in recording.notes.items()} | notes
@@ -102,7 +105,9 @@ def _operate(
     """One day's results, and the declared states that it leaves."""
     own, futures = compiled(policy.model), future_costs(policy)
     problem, known = futures.problem, own.layout().labels
-    layout = own.layout([name for name in (*kept, _TERMINAL) if name in known])
+    layout = own.layout(
+        [name for name in (*kept, _TERMINAL, *shortfalls(policy.model)) if name in known]
+    )
     recording, start = Recording(problem, layout, values[None]), state_vector(own.problem, 0, state)
     with one_thread():  # the look-ahead is tried out too, so that the day ends in no dead end
         states = recording.follow(

@@ -12,6 +12,7 @@ from flexcvx import checks
 from flexcvx.checks import Floats
 from flexcvx.errors import InputError
 from flexcvx.evaluate.options import check_step, checked_model, hours_of
+from flexcvx.evaluate.stays import shortfalls, with_every_stay
 from flexcvx.fit.steps import HOUR
 from flexcvx.fit.vectors import unstacked
 from flexcvx.model import Model, compiled
@@ -51,7 +52,10 @@ def schedule(models: Model | Sequence[Model], observed: Any, stages: int | None)
         times = stage_starts(first.times[0], hours)
         _check_start(stamps, times[0])
     if single and times is not None:
-        given += [dataclasses.replace(first, start=times[start]) for start in starts[1:]]
+        first = with_every_stay(
+            first, hours[: starts[-1]].sum() + compiled(first).horizon.lengths.sum()
+        )
+        given = [first, *(dataclasses.replace(first, start=times[start]) for start in starts[1:])]
     elif single:
         given *= len(lengths)
     for day, (model, start) in enumerate(zip(given, starts, strict=True)):
@@ -80,7 +84,10 @@ def _check_alike(field: str, model: Any, first: Any) -> None:
     own = frame(checked_model(field, model))
     for what, wanted in frame(first).items():
         if own[what] != wanted:
-            raise InputError(f"{field}: differs from the first day in its {what}; make them agree")
+            hint = ", and give each day's Vehicles the same members" * bool(shortfalls(first))
+            raise InputError(
+                f"{field}: differs from the first day in its {what}; make them agree{hint}"
+            )
 
 
 def _values(

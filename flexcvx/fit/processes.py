@@ -15,6 +15,7 @@ from flexcvx.fit.sample import History, Sample, sample_of
 from flexcvx.fit.vectors import grouped
 from flexcvx.uncertainty import Independent, Markov
 from flexcvx.uncertainty.markov import StepBefore, with_step_before
+from flexcvx.uncertainty.processes import fitted_to
 
 MAX_AUTOREGRESSIVE_STATES = 100
 
@@ -75,7 +76,8 @@ def independent(sample: Sample, outcomes: int) -> Independent:
         cells = find_cells(sample.points, size)
         return Independent(_values(sample, cells), probability=cells.shares())
     staged = [find_cells(points, size) for points in sample.by_stage()]
-    return Independent(_values(sample, staged), probability=[cells.shares() for cells in staged])
+    shares = [cells.shares() for cells in staged]
+    return fitted_to(Independent(_values(sample, staged), probability=shares), sample.hours)
 
 
 def markov(sample: Sample, states: int) -> Markov:
@@ -85,7 +87,9 @@ def markov(sample: Sample, states: int) -> Markov:
     cells = find_cells(sample.points, size)
     initial = cells.shares(sample.openings) if sample.openings.size else cells.shares()
     matrix = _counted(*(_Side(cells, sample.points, sample.followed + n) for n in (0, 1)))
-    return Markov(_values(sample, cells), initial=initial, transition=matrix)
+    return fitted_to(
+        Markov(_values(sample, cells), initial=initial, transition=matrix), sample.hours
+    )
 
 
 def autoregressive(sample: Sample, states: int) -> Markov:
@@ -97,7 +101,8 @@ def autoregressive(sample: Sample, states: int) -> Markov:
         raise InputError("history: has too few observations one step apart; give more")
     cells = find_cells(sample.points, size)
     matrix = _regressed(*(_Side(cells, sample.points, followed + n) for n in (0, 1)))
-    return Markov(_values(sample, cells), initial=cells.shares(), transition=matrix)
+    chain = Markov(_values(sample, cells), initial=cells.shares(), transition=matrix)
+    return fitted_to(chain, sample.hours)
 
 
 class _Side(NamedTuple):
@@ -117,7 +122,7 @@ def _staged_chain(sample: Sample, cells: list[Cells], step: _Step) -> Markov:
     # A single stage takes no step, but a chain needs some matrix.
     transition = [step(*ends) for ends in pairwise(staged)] or np.eye(len(first.values))
     chain = Markov(_values(sample, cells), initial=first.shares(), transition=transition)
-    return with_step_before(chain, _step_before(sample, staged, step))
+    return with_step_before(fitted_to(chain, sample.hours), _step_before(sample, staged, step))
 
 
 def _step_before(sample: Sample, staged: list[_Side], step: _Step) -> StepBefore | None:

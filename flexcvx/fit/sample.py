@@ -11,10 +11,10 @@ from flexcvx.checks import Floats, Ints
 from flexcvx.errors import InputError
 from flexcvx.fit.days import quantities, whole_days
 from flexcvx.fit.levels import AT_FORECAST
-from flexcvx.fit.steps import on_even_clock, time_step
+from flexcvx.fit.steps import HOUR, on_even_clock, time_step
 from flexcvx.fit.stretches import from_any_hour, step_before
 from flexcvx.fit.vectors import Vectors, unstacked
-from flexcvx.profiles import step_lengths
+from flexcvx.profiles import Hours, step_lengths
 
 History: TypeAlias = pd.Series | pd.DataFrame | xr.Dataset
 
@@ -28,6 +28,7 @@ class Sample(NamedTuple):
     within_days: Ints | None = None  # those of `followed` that are not a day's last
     before: Floats | None = None  # (openings, names) the step before each day, or NaN
     vectors: Vectors | None = None
+    hours: Hours | None = None  # the steps, if the history tells them
 
     def by_stage(self) -> Floats:
         """(stage, day, name), for a sample of whole days."""
@@ -71,16 +72,16 @@ def _sample_of_rows(frame: pd.DataFrame) -> Sample:
     if not complete.any():
         raise InputError("history: no row has a value for every quantity; leave a column out")
     position, opens = np.arange(len(frame)), np.zeros(len(frame), dtype=bool)
+    hours = None
     if isinstance(frame.index, pd.DatetimeIndex) and len(frame) > 1:
         step, stamps = time_step("history", frame.index), on_even_clock(frame.index)
-        wall = stamps.tz_localize(None)
+        wall, hours = stamps.tz_localize(None), step / HOUR
         position, opens = ((stamps - stamps[0]) // step).to_numpy(), wall - wall.normalize() < step
     elif pd.api.types.is_integer_dtype(frame.index):
         position = frame.index.to_numpy()  # rows that the user dropped are gaps
     followed = np.flatnonzero(np.diff(position[complete]) == 1)
-    return Sample(
-        names, frame[names].to_numpy()[complete], followed, np.flatnonzero(opens[complete])
-    )
+    points = frame[names].to_numpy()[complete]
+    return Sample(names, points, followed, np.flatnonzero(opens[complete]), hours=hours)
 
 
 def _sample_of_days(days: xr.Dataset, stages: int | None, by_hour: bool) -> Sample:
@@ -103,8 +104,8 @@ def _sample_of_days(days: xr.Dataset, stages: int | None, by_hour: bool) -> Samp
     within = np.flatnonzero(followed)
     marks = [part.attrs for part in (days, *days.data_vars.values())]
     by_hour |= any(AT_FORECAST in own or np.ndim(own.get("step_hours", 1)) > 0 for own in marks)
-    hours = np.resize(days.attrs.get("step_hours", 0), length).sum()
-    if "day" in days.coords and np.isclose(hours, 24) and not by_hour:
+    lengths = np.resize(days.attrs.get("step_hours", 0), length)
+    if "day" in days.coords and np.isclose(lengths.sum(), 24) and not by_hour:
         dates = days["day"].to_numpy()
         order = np.argsort(dates, kind="stable")
         points = points[order]
@@ -118,4 +119,5 @@ def _sample_of_days(days: xr.Dataset, stages: int | None, by_hour: bool) -> Samp
         openings,
         bool(by_hour),
         within if length > 1 else None,
+        hours=step_lengths(lengths, None) if lengths.all() else None,
     )

@@ -15,7 +15,7 @@ from flexcvx.profiles import Horizon, stage_starts, step_lengths
 from flexcvx.risk import per_stage
 from flexcvx.stage import Unit, fleet
 from flexcvx.uncertainty import Uncertainty
-from flexcvx.uncertainty.processes import Certain, graph_of, needless
+from flexcvx.uncertainty.processes import Certain, graph_of, needless, warn_of_other_steps
 from flexcvx.units import Balance, Buses, Function, Grid, Line, Terminal
 from flexcvx.units.fields import BuiltIn, check_feasible, check_fixed, check_outcomes
 from flexcvx.units.vehicles import Vehicles, on_horizon
@@ -56,6 +56,7 @@ def compose(model: Portfolio) -> tuple[Horizon, tuple[Part, ...], Problem]:
     if "balance" not in units:
         _refuse_injections(parts)
     _warn_of_unused(uncertainty, parts)
+    warn_of_other_steps(uncertainty, hours)
     if model.terminal is not None:
         if not callable(model.terminal):
             _expect("terminal", model.terminal, Mapping, "a function, or values by state name")

@@ -19,6 +19,7 @@ from flexcvx.model.portfolio import Risk
 from flexcvx.parallel import Workers
 from flexcvx.profiles.horizon import describe_steps
 from flexcvx.results import tree_dataset
+from flexcvx.results.peaks import with_lowest_peaks
 from flexcvx.results.progress import SolveProgress
 from flexcvx.training.options import Options
 from flexcvx.training.record import Progress
@@ -71,7 +72,9 @@ class Model(CompiledPortfolio):
         own, risks = self._compiled, self._compiled.risks(risk)
         own.check_size(max_nodes)
         own.layout(keep)  # refuses a wrong name before the long work
-        solution = solve_exactly(own.scaled, risks, solver, progress)
+        solution = with_lowest_peaks(
+            own.problem, solve_exactly(own.scaled, risks, solver, progress)
+        )
         attrs = {"method": "exact", "status": "optimal", "risk": own.describe(risk)}
         return tree_dataset(own.problem, own.horizon, risks, solution, attrs, keep)
 

@@ -5,15 +5,15 @@ from collections.abc import Collection, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import singledispatch
 from types import MappingProxyType
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from flexcvx import checks
+from flexcvx import checks, notices
 from flexcvx.errors import InputError
-from flexcvx.profiles.horizon import entry_names
+from flexcvx.profiles.horizon import Hours, describe_steps, entry_names, same_steps
 from flexcvx.uncertainty.graph import Graph, Layer
 from flexcvx.uncertainty.tables import (
     chances_of,
@@ -31,6 +31,7 @@ class Uncertainty:
 
     values: dict[str, Any]  # a vector has an entry for each member, such as "inflow[upper]"
     vectors: Mapping[str, pd.Index] = MappingProxyType({})  # their members, by name
+    _fitted_hours: Hours | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -39,6 +40,26 @@ class Uncertainty:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(entries_of(self))})"
+
+
+Process = TypeVar("Process", bound=Uncertainty)
+
+
+def fitted_to(process: Process, hours: Hours | None) -> Process:
+    """Tell a process the steps that it was fitted to, if it would mean something else in others."""
+    process._fitted_hours = hours
+    return process
+
+
+@singledispatch
+def warn_of_other_steps(process: Uncertainty, hours: Hours) -> None:
+    fitted = process._fitted_hours
+    if fitted is not None and not same_steps(fitted, hours, 1e-3):
+        notices.warn(
+            f"uncertainty: {process} was fitted to steps of {describe_steps(fitted)}, but the "
+            f"model's are {describe_steps(hours)}, so it changes at the wrong pace; give the fit, "
+            "or whole_days, the model's step_hours"
+        )
 
 
 def entries_of(process: Uncertainty) -> dict[str, list[str]]:

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from flexcvx import checks
 from flexcvx.checks import Floats, Ints
 from flexcvx.errors import InputError
+from flexcvx.profiles import Hours
 from flexcvx.uncertainty.graph import Graph, Layer
 from flexcvx.uncertainty.markov import Markov
 from flexcvx.uncertainty.observed import by_entry
@@ -22,6 +23,7 @@ from flexcvx.uncertainty.processes import (
     entries_of,
     graph_of,
     needless,
+    warn_of_other_steps,
 )
 
 MAX_TRANSITIONS = 20_000_000  # in all stages, counting equal ones once
@@ -76,6 +78,12 @@ class Product(Uncertainty):
 @needless.register
 def _needless(process: Product, used: Collection[str]) -> list[str]:
     return [name for part in process.parts for name in needless(part, used)]
+
+
+@warn_of_other_steps.register
+def _warn_of_other_steps(process: Product, hours: Hours) -> None:
+    for part in process.parts:
+        warn_of_other_steps(part, hours)
 
 
 @continued.register

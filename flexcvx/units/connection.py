@@ -46,15 +46,18 @@ class Connection(BuiltIn):
             stage.require(peak.end >= peak.start, peak.end >= bought, name="peak")
             rise = cp.multiply(stage.each(self.peak_price), peak.end - peak.start)
             stage.cost(rise / stage.hours, name="peak_charge")
+            stage.declaration.peak = ("peak", "bought")
 
 
 @check_feasible.register
-def _warn_of_crossed_prices(unit: Connection, field: str, horizon: Horizon) -> None:
+def _warn_of_export_prices(unit: Connection, field: str, horizon: Horizon) -> None:
     """Random prices are left to the warning in the results."""
     buying, selling, *limits = (
         table(unit, field, name, horizon, np.nan)
         for name in ("import_price", "export_price", "import_limit", "export_limit")
     )
+    if is_set(unit, "export_price") and not is_set(unit, "export_limit"):
+        notices.warn(f"{field}.export_limit: is 0, so nothing is sold at the export_price; set it")
     crossed = (selling > buying) & (limits[0] != 0) & (limits[1] != 0)
     for stage, member in np.argwhere(crossed)[:1]:
         notices.warn(

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import difflib
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -23,7 +24,7 @@ class _Plan(NamedTuple):
     """The stays on a horizon: by (stage, stay), and from `initial` on by stay."""
 
     charge_limit: Floats
-    discharge_limit: Floats
+    discharge_limit: Floats | None
     required: Floats
     shortfall_rate: Floats
     initial: Floats
@@ -62,6 +63,7 @@ class Vehicles(Checked, Unit):
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "stays", checked_stays("Vehicles.stays", self.stays))
+        _warn_of_misspelt(self.stays, ["power", *(name for name, _, _ in ruled(self))])
 
     def build(self, stage: Stage) -> None:
         if (plan := self._plan) is None:
@@ -72,7 +74,7 @@ class Vehicles(Checked, Unit):
         shortfall = stage.control("shortfall", lower=0)
         gain = cp.multiply(plan.charge_efficiency, charge)
         stage.consume(charge)
-        if plan.discharge_limit.any():
+        if plan.discharge_limit is not None:
             discharge = stage.control("discharge", lower=0, upper=at(plan.discharge_limit))
             gain -= cp.multiply(1 / plan.discharge_efficiency, discharge)
             stage.cost(cp.multiply(plan.discharge_cost, discharge))
@@ -115,7 +117,7 @@ def on_horizon(unit: Vehicles, field: str, horizon: Horizon) -> Vehicles:
     is_last = (present > 0) & ~np.append(present[1:] > 0, np.zeros((1, len(rows)), bool), axis=0)
     plan = _Plan(
         charge_limit=present * power,
-        discharge_limit=present * own["discharge_limit"],
+        discharge_limit=present * own["discharge_limit"] if own["discharge_limit"].any() else None,
         required=is_last * due[1:],
         shortfall_rate=own["shortfall_cost"] / hours,
         initial=np.minimum(due[0], highest),
@@ -127,6 +129,17 @@ def on_horizon(unit: Vehicles, field: str, horizon: Horizon) -> Vehicles:
     )
     vars(placed).update(members=stays.index, _plan=plan)
     return placed
+
+
+def under_way(unit: Vehicles, names: pd.Index, horizon: Horizon, hour: float) -> np.ndarray:
+    """Which of some stays have begun and not ended, so many hours into the horizon."""
+    stays, hour = unit.stays.loc[names], round(hour, 9)
+    arrival, departure = (_hours_in("", stays[end], horizon) for end in ("arrival", "departure"))
+    return (arrival < hour) & (hour < departure)
+
+
+def shortfall_costs(unit: Vehicles, names: pd.Index) -> Floats:
+    return _by_stay(unit, "")["shortfall_cost"][unit.stays.index.get_indexer(names)]
 
 
 def _hours_in(field: str, times: pd.Series, horizon: Horizon) -> Floats:
@@ -185,6 +198,13 @@ def _by_stay(unit: Vehicles, field: str) -> dict[str, Floats]:
                 raise InputError(f"{key}: must be above 0")
             found[name] = np.where(np.isnan(column), found[name], column)
     return found
+
+
+def _warn_of_misspelt(stays: pd.DataFrame, known: list[str]) -> None:
+    for column in stays.columns.difference(known, sort=False):
+        for name in difflib.get_close_matches(str(column).lower(), known, n=1, cutoff=0.9):
+            if name not in stays:
+                warn(f"Vehicles.stays: the column {column!r} is ignored; did you mean {name!r}?")
 
 
 def _warn_of_shortfall(field: str, stays: pd.DataFrame, power: Floats, is_full: Floats) -> None:

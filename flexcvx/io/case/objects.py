@@ -26,10 +26,19 @@ from flexcvx.units import KINDS, Discomfort
 Built = TypeVar("Built")
 
 _FORMS = ("random", "csv", "each")
+_OTHER_NAMES = {
+    "renewable": ("solar", "pv", "wind"),
+    "connection": ("grid", "tariff"),
+    "vehicles": ("ev", "evs", "car", "cars"),
+    "thermostatic": ("heat-pump", "heat_pump", "heatpump"),
+}
 
 
 def read_unit(key: str, value: Any, sources: Sources) -> Unit:
     given = table(key, value, "[units.battery]")
+    for kind, names in _OTHER_NAMES.items():
+        if (name := str(given.get("kind")).strip().lower()) in names:
+            raise InputError(f"{key}.kind: unknown kind {name!r}; did you mean {kind!r}?")
     return read_object(key, given, KINDS[take_kind(key, given, KINDS)], sources)
 
 

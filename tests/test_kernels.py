@@ -15,7 +15,9 @@ from flexcvx.kernels import Reals
 NOTICE = "flexcvx: compiling"
 LOOPS = """
 import sys
+from importlib.util import find_spec, module_from_spec
 import numpy as np
+sys.modules["flexcvx.engines"] = module_from_spec(find_spec("flexcvx.engines"))  # spares CVXPY
 from flexcvx.engines.routine import Routine
 from flexcvx.kernels import Reals, helper, kernel
 

@@ -1,6 +1,5 @@
 """The studies on a history of wind."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -17,6 +16,7 @@ from studies.first_policy import split
 from studies.history import read_days
 from studies.wind import design, study
 from studies.wind.intervals import METRICS, change
+from studies.wind.trial import run_cell
 
 HISTORY = fx.synthetic_history_path()
 
@@ -69,15 +69,18 @@ def test_a_stopped_run_resumes_to_the_same_results(quick):
 
 
 def test_test_days_change_no_fit_and_no_radius(quick, tmp_path):
-    # The first window ends where the test days begin.
-    results, latest = quick[2].isel(window=[0]), replace(design.QUICK, windows={5: 1})
     path = history_file(tmp_path / "synthetic-wind.csv", triple_from=54)
-    other = study.run_study(latest, study.read_sample(path, latest), tmp_path, 1, print)
-    assert (results["radius"] > 0).any()
-    for name in ("radius", "lower_bound", "further_lower_bound"):
-        xr.testing.assert_allclose(other[name], results[name], rtol=1e-9)
-    assert other.attrs["scale"] == pytest.approx(results.attrs["scale"])
-    assert other["total_cost"].mean() > 2 * results["total_cost"].mean()
+    sample, radii = study.read_sample(path, design.QUICK), []
+    assert sample.scale == pytest.approx(quick[2].attrs["scale"])
+    cells = {(cell.fit, cell.window): cell for cell in design.cells(design.QUICK, 54)}
+    for cell in (cells["markov", 0], cells["independent", 1]):
+        before = quick[2].sel(fit=cell.fit, size=cell.size, window=cell.window)
+        after = run_cell(design.QUICK, cell, sample.training, sample.test)
+        for name in ("radius", "lower_bound", "further_lower_bound"):
+            np.testing.assert_allclose(after[name], before[name].sel(policy=after.policy), 1e-9)
+        assert after["total_cost"].mean() > 2 * before["total_cost"].mean()
+        radii.append(after["radius"].max())
+    assert max(radii) > 0
 
 
 def test_stored_cells_serve_only_their_own_days_and_design():

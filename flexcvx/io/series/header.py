@@ -15,7 +15,10 @@ _UNIT = re.compile(
     r"|(?i:(?:units?|einheit|unité):?|[dmyjt]{2,4}[-./].*|hh:mm.*)"
 )
 # Words that describe a column only in a row below its name.
-_TYPE = re.compile(r"(?i:string|number|date|text|float|int(eger)?|min|sec|[hs])|HE|TS|RN|[ACFK]")
+_TYPE = re.compile(
+    r"(?i:string|number|date|text|float|int(eger)?|min|sec|[hs])|HE|TS|RN|[ACFK]"
+    r"|yr|mo|dy|hr|mn|degT|n?mi|ft"
+)
 
 
 class Name(NamedTuple):

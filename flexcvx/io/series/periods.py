@@ -9,7 +9,7 @@ import pandas as pd
 
 from flexcvx.checks import Floats
 from flexcvx.fit.steps import DAY, HOUR
-from flexcvx.io.series import zones
+from flexcvx.io.series import spellings, zones
 from flexcvx.io.series.cells import Kind, bare_words, words
 from flexcvx.io.series.table import Column, Table
 from flexcvx.notices import warn
@@ -210,9 +210,11 @@ def _within_hour(
     if quarters.any():
         return np.maximum(quarters - 1, 0) / 4, np.where(quarters, 0.25, step), []
     is_divided = len(set(zip(days.asi8, column.cells, strict=True))) < 0.7 * len(days)
+    parts = spellings.date_parts(table)
+    month = parts.get("month") if "day" in parts else None  # which may be called MM too
     for other in table.columns if np.all(step == 1) else ():
         name = bare_words(other.name)
-        if other.kind is Kind.NUMBER and _MINUTE.fullmatch(name):
+        if other.kind is Kind.NUMBER and _MINUTE.fullmatch(name) and other is not month:
             bad = [cell for cell in set(other.cells) if not re.fullmatch(r"[0-5]?\d(\.0+)?", cell)]
             # "min" and "mm" are minutes only if the hours need them.
             if not bad and (len(name) > 3 or is_divided):

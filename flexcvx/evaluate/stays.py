@@ -6,7 +6,7 @@ import numpy as np
 
 from flexcvx.checks import Floats
 from flexcvx.model import Model, compiled
-from flexcvx.units.vehicles import Vehicles, on_horizon, shortfall_costs, under_way
+from flexcvx.units.vehicles import Vehicles, by_stay, on_horizon, under_way
 
 
 def with_every_stay(model: Model, hours: float) -> Model:
@@ -18,7 +18,15 @@ def with_every_stay(model: Model, hours: float) -> Model:
         for name, unit in _vehicles(model).items()
         if unit.members is None and unit.stays["arrival"].dtype.kind == "M"
     }
-    return dataclasses.replace(model, units={**model.units, **widened}) if widened else model
+    if not widened:
+        return model
+    initial, labels = dict(model.initial or {}), compiled(model).problem.labels
+    for name, unit in widened.items():
+        if (state := f"{name}.energy") in initial:  # it was given for the first day's stays alone
+            energy = by_stay(unit, "initial_energy", unit.members)
+            energy.loc[labels[state]] = model.states[state]
+            initial[state] = energy
+    return dataclasses.replace(model, units={**model.units, **widened}, initial=initial)
 
 
 def shortfalls(model: Model) -> list[str]:
@@ -35,7 +43,7 @@ def defer_shortfalls(arrays: dict[str, Floats], today: Model, tomorrow: Model) -
         staying = under_way(unit, members, own.horizon, hours)
         staying &= under_way(later, members, compiled(tomorrow).horizon, 0)
         lacking = arrays[f"{name}.shortfall"]
-        early = lacking @ np.where(staying, shortfall_costs(unit, members), 0)
+        early = lacking @ np.where(staying, by_stay(unit, "shortfall_cost", members), 0)
         lacking[..., staying] = 0
         for cost in arrays.keys() & {"cost", f"{name}.cost"}:
             arrays[cost] -= early

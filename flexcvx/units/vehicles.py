@@ -95,7 +95,7 @@ def on_horizon(unit: Vehicles, field: str, horizon: Horizon) -> Vehicles:
     placed = copy.copy(unit)
     if not rows.size:
         return placed
-    own = {name: values[rows] for name, values in _by_stay(unit, field).items()}
+    own = {name: values[rows] for name, values in _columns(unit, field).items()}
     stays, arrival, departure = stays.iloc[rows], arrival[rows], departure[rows]
     power = np.fmin(own["charge_limit"], np.asarray(stays.get("power", np.nan)))
     for name in stays.index[np.isinf(power)][:1]:
@@ -138,8 +138,9 @@ def under_way(unit: Vehicles, names: pd.Index, horizon: Horizon, hour: float) ->
     return (arrival < hour) & (hour < departure)
 
 
-def shortfall_costs(unit: Vehicles, names: pd.Index) -> Floats:
-    return _by_stay(unit, "")["shortfall_cost"][unit.stays.index.get_indexer(names)]
+def by_stay(unit: Vehicles, name: str, stays: Any) -> pd.Series:
+    """One field, for the stays that are named."""
+    return pd.Series(_columns(unit, "")[name], unit.stays.index).loc[stays]
 
 
 def _hours_in(field: str, times: pd.Series, horizon: Horizon) -> Floats:
@@ -185,7 +186,7 @@ def _members(unit: Vehicles, field: str, arrival: Floats, departure: Floats, end
     return rows
 
 
-def _by_stay(unit: Vehicles, field: str) -> dict[str, Floats]:
+def _columns(unit: Vehicles, field: str) -> dict[str, Floats]:
     """Each field for every row of the table, whose own column comes first."""
     stays, found = unit.stays, {}
     for name, value, rule in ruled(unit):

@@ -1,5 +1,7 @@
 """Peak charges and vehicles, on observed values and over several days."""
 
+import dataclasses
+
 import pandas as pd
 import pytest
 
@@ -55,6 +57,12 @@ def test_each_day_has_its_own_stays():
     assert charged == pytest.approx({"van": 5, "taxi": 8})
     assert run["total_cost"] == pytest.approx(1.3)
     assert "cars.discharge" in run
+
+
+def test_a_measured_charge_is_that_of_the_first_days_stays():
+    model = depot(("van", -1, 2, 5), ("taxi", 2, 4, 8))
+    run = fx.rolling_horizon(dataclasses.replace(model, initial={"cars.energy": 4}), 2)
+    assert run["cars.charge"].sum("stage").values.ravel() == pytest.approx([1, 8])
 
 
 @pytest.mark.filterwarnings("ignore:.*more energy than its power")

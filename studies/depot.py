@@ -24,9 +24,23 @@ from studies.towns import town
 @click.option(
     "--states", type=click.IntRange(1), default=15, show_default=True, help="Of the chain."
 )
-def depot(history: Path, cars: int, states: int, days: int, iterations: int | None) -> None:
-    """Train cars and half as many heat pumps on one year's wind, and meet the next's."""
-    training, test = split(history, read_days(history))
+@click.option(
+    "--hold-out",
+    type=click.Choice(["year", "weeks"]),
+    default="year",
+    show_default=True,
+    help="Test on the following year, or on every other week.",
+)
+def depot(
+    history: Path, cars: int, states: int, hold_out: str, days: int, iterations: int | None
+) -> None:
+    """Train cars and half as many heat pumps on some days' wind, and meet that of others."""
+    whole = read_days(history)
+    if hold_out == "year":
+        training, test = split(history, whole)
+    else:
+        weeks = (whole["day"] - whole["day"][0]).values // np.timedelta64(7, "D")
+        training, test = (whole.isel(path=weeks % 2 == side) for side in (0, 1))
     size, count = spread(history, training), test.sizes["path"]
     test = test.isel(path=np.unique(np.linspace(0, count - 1, days).astype(int)))
     training, test = (part.assign(wind=part["wind"] / size) for part in (training, test))
@@ -36,5 +50,5 @@ def depot(history: Path, cars: int, states: int, days: int, iterations: int | No
         {"policy": policy}, test, baselines=["rolling horizon", "perfect foresight"]
     )
     click.echo(f"training: {period(training)}, by the method {policy.method!r}")
-    click.echo(f"test:     {period(test)}, evenly spread\n")
+    click.echo(f"test:     {period(test)}\n")
     click.echo(report(scores))

@@ -71,6 +71,12 @@ class Affine:
         index = np.flatnonzero(place[entries] >= 0)
         return Affine(self.base[entries], index, self.slope[place[entries][index]])
 
+    def padded(self, before: int, after: int) -> "Affine":
+        """The same, with more features on each side of its own."""
+        slope = np.zeros((len(self.index), before + self.slope.shape[1] + after))
+        slope[:, before : before + self.slope.shape[1]] = self.slope
+        return Affine(self.base, self.index, slope)
+
     def times(self, factor: Floats | float) -> "Affine":
         factor = np.broadcast_to(factor, self.base.shape)
         return Affine(self.base * factor, self.index, self.slope * factor[self.index, None])

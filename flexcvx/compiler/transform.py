@@ -17,6 +17,27 @@ def feature_count(program: Program) -> int:
     return int(program.cost.slope.shape[1])
 
 
+def widened(program: Program, more: int) -> Program:
+    """`program` with `more` features after its own, on which nothing depends yet."""
+    rows, names = program.rows, ("cost", "offset", "lower", "upper")
+    data = (vector.padded(0, more) for vector in (rows.coefficient, rows.constant))
+    vectors = {name: getattr(program, name).padded(0, more) for name in names}
+    return dataclasses.replace(program, rows=Rows(rows.row, rows.column, *data), **vectors)
+
+
+def pinned(program: Program, columns: Ints) -> Program:
+    """`program` with some columns fixed to as many further features."""
+    wide = widened(program, len(columns))
+
+    def fixed(bound: Affine) -> Affine:
+        base, slope = bound.base.copy(), bound.full_slope()
+        base[columns], slope[columns] = 0, 0
+        slope[columns, feature_count(program) + np.arange(len(columns))] = 1
+        return Affine.dense(base, slope)
+
+    return dataclasses.replace(wide, lower=fixed(wide.lower), upper=fixed(wide.upper))
+
+
 def with_columns(program: Program, cost: Floats, entries: sp.sparray | None = None) -> Program:
     """`program` with more columns that are at least 0, and their `entries` in its rows."""
     size, features, rows = len(cost), feature_count(program), program.rows

@@ -1,5 +1,7 @@
 """What follows a stage, as linear inequalities. Only this file knows how one is laid out."""
 
+from functools import cached_property
+
 import numpy as np
 
 from flexcvx.checks import Floats, Ints
@@ -15,7 +17,10 @@ class Future:
 
     def __init__(self, rows: Floats) -> None:
         self.rows = rows
-        self.ids: Ints = np.arange(len(rows))
+
+    @cached_property
+    def ids(self) -> Ints:
+        return np.arange(len(self.rows))
 
     @staticmethod
     def of(on_state: Floats, on_cost: Floats | float, constant: Floats) -> "Future":

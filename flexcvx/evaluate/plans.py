@@ -34,11 +34,11 @@ class Plan:
         for at, (stage, place) in enumerate(zip(stages, self.columns, strict=True)):
             margins = starts[at], starts[-1] - starts[at + 1]
             own = np.arange(stage.incoming if at else 0, stage.columns)
-            costs.append(_padded(stage.cost, *margins).times(self.weights[at]))
-            offsets.append(_padded(stage.offset, *margins).times(self.weights[at]))
-            lowers.append(_padded(stage.lower.take(own), *margins))
-            uppers.append(_padded(stage.upper.take(own), *margins))
-            data = (_padded(d, *margins) for d in (stage.rows.coefficient, stage.rows.constant))
+            costs.append(stage.cost.padded(*margins).times(self.weights[at]))
+            offsets.append(stage.offset.padded(*margins).times(self.weights[at]))
+            lowers.append(stage.lower.take(own).padded(*margins))
+            uppers.append(stage.upper.take(own).padded(*margins))
+            data = (d.padded(*margins) for d in (stage.rows.coefficient, stage.rows.constant))
             blocks.append(Rows(stage.rows.row, place[stage.rows.column], *data))
             argument, value, exponent = stage.penalties
             penalties.append(Penalties(place[argument], place[value], exponent))
@@ -69,29 +69,6 @@ class Plan:
         )
 
 
-def pinned(program: Program, columns: Ints) -> Program:
-    """`program` with some columns fixed to as many further features."""
-
-    def widened(data: Affine) -> Affine:
-        return _padded(data, 0, len(columns))
-
-    def fixed(bound: Affine) -> Affine:
-        base, slope = bound.base.copy(), widened(bound).full_slope()
-        base[columns], slope[columns] = 0, 0
-        slope[columns, feature_count(program) + np.arange(len(columns))] = 1
-        return Affine.dense(base, slope)
-
-    rows = program.rows
-    return dataclasses.replace(
-        program,
-        cost=widened(program.cost),
-        offset=widened(program.offset),
-        lower=fixed(program.lower),
-        upper=fixed(program.upper),
-        rows=Rows(rows.row, rows.column, widened(rows.coefficient), widened(rows.constant)),
-    )
-
-
 def expected_futures(problem: Stages) -> list[Floats]:
     """For each stage and outcome, the conditional mean of every later stage's features."""
     layers = problem.graph.layers
@@ -100,9 +77,3 @@ def expected_futures(problem: Stages) -> list[Floats]:
         by_context = layers[stage].transition @ np.hstack([problem.features[stage], futures[-1]])
         futures.append(by_context[layers[stage - 1].context])
     return futures[::-1]
-
-
-def _padded(data: Affine, before: int, after: int) -> Affine:
-    slope = np.zeros((len(data.index), before + data.slope.shape[1] + after))
-    slope[:, before : before + data.slope.shape[1]] = data.slope
-    return Affine(data.base, data.index, slope)

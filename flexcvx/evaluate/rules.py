@@ -4,10 +4,11 @@ import numpy as np
 
 from flexcvx.checks import Floats, Ints
 from flexcvx.compiler import Program
+from flexcvx.compiler.transform import pinned
 from flexcvx.deciding.paths import follow, stratified
 from flexcvx.engines import Solutions, Status, all_batched, is_batched
 from flexcvx.errors import UnboundedError
-from flexcvx.evaluate.plans import Plan, expected_futures, pinned
+from flexcvx.evaluate.plans import Plan, expected_futures
 from flexcvx.evaluate.solvers import EvenSolver, PlanSolver
 from flexcvx.results.peaks import lower_peaks
 from flexcvx.risk import Expectation

@@ -12,11 +12,10 @@ import numpy as np
 
 from flexcvx.checks import Floats, Ints
 from flexcvx.compiler import Program
-from flexcvx.compiler.transform import feature_count, penalties_as_cones
+from flexcvx.compiler.transform import feature_count, penalties_as_cones, pinned
 from flexcvx.engines import Future, Solutions, StageSolver, Status
 from flexcvx.errors import SolveError, UnboundedError
 from flexcvx.evaluate.interior import InteriorSolver, suits
-from flexcvx.evaluate.plans import pinned
 
 _NUDGE = 1e-6  # of a typical cost
 _LEAST_NUDGE = 5e-8  # that the solvers still notice

@@ -39,9 +39,10 @@ class Ascent:
         self._swings = [np.zeros(0) for _ in pricing.prices]
         for place in split.fleet.places:
             bus, buses = split.fleet.members[place].bus, pricing.prices[place].shape[1]
-            self._swings[place] = np.maximum(
-                np.bincount(bus, split.fleet.swing(place), buses)[:buses], 1
-            )
+            swing = np.bincount(bus, split.fleet.swing(place), buses)[:buses].astype(float)
+            for family in split.families:
+                swing[family.bus] += family.swings(place).sum()
+            self._swings[place] = np.maximum(swing, 1)
         self._usual_rates = [split.usual_price / swing for swing in self._swings]
         pairs = zip(self._usual_rates, pricing.prices, strict=True)
         self._rates = [TUNING.first_rate * usual + 0 * price for usual, price in pairs]

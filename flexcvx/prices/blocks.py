@@ -1,7 +1,6 @@
 """Finding the parts of a problem that only the couplings tie together, and taking them apart."""
 
 import dataclasses
-from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
@@ -91,24 +90,6 @@ def restricted(program: Program, kept: np.ndarray) -> Program:
         lower_names=program.lower_names.take(columns),
         upper_names=program.upper_names.take(columns),
         row_names=program.row_names.take(np.flatnonzero(used)),
-    )
-
-
-def widened(program: Program, more: int, features: Callable[[Floats], Floats]) -> Program:
-    """`program` with `more` features after its own, on which nothing depends yet."""
-
-    def padded(vector: Affine) -> Affine:
-        return Affine(vector.base, vector.index, np.pad(vector.slope, ((0, 0), (0, more))))
-
-    rows = program.rows
-    return dataclasses.replace(
-        program,
-        cost=padded(program.cost),
-        offset=padded(program.offset),
-        lower=padded(program.lower),
-        upper=padded(program.upper),
-        rows=Rows(rows.row, rows.column, padded(rows.coefficient), padded(rows.constant)),
-        features=features,
     )
 
 

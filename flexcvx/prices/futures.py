@@ -11,6 +11,7 @@ from flexcvx.deciding.rule import Tick
 from flexcvx.prices import grids
 from flexcvx.prices.auction import Tables
 from flexcvx.prices.blocks import Blocks
+from flexcvx.prices.family_costs import FamilyCosts, first_lessons
 from flexcvx.prices.learning import Learning, from_arrays, to_arrays
 from flexcvx.prices.matching import Matching
 from flexcvx.prices.passes import Course, Marginals, Passes
@@ -33,20 +34,23 @@ class MemberCosts:
         self.risks: Sequence[RiskMeasure] = risks
         self.learn(learning, None)
 
-    def learn(self, learning: Learning, marginals: Marginals | None) -> None:
-        self.learning, self._marginals = learning, marginals
+    def learn(
+        self, learning: Learning, marginals: Marginals | None, kin: Sequence[FamilyCosts] = ()
+    ) -> None:
+        self.learning, self._marginals, self._kin = learning, marginals, list(kin)
         self.problem = dataclasses.replace(self.split.problem, graph=learning.pricing.graph)
         self._tables: Tables | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_marginals": None, "_tables": None, "threads": 1}
+        return vars(self) | {"_marginals": None, "_tables": None, "_kin": [], "threads": 1}
 
     @classmethod
     def untrained(cls, problem: Scaled, risks: Sequence[RiskMeasure]) -> Self:
         split = _split(problem)
         pricing = Pricing.first(split.problem, risks)
         first = grids.first_grids(split.fleet), 1, split.plans.first(pricing)
-        return cls(split, risks, Learning(pricing, *first, [], [], [], -np.inf, 0))
+        lessons = [first_lessons(family, TUNING.proof_trials) for family in split.families]
+        return cls(split, risks, Learning(pricing, *first, [], lessons, [], [], -np.inf, 0))
 
     def fineness(self, graph: Graph) -> int:
         """Into how many parts the policy's grids divide each cell of those that find the prices."""
@@ -57,17 +61,32 @@ class MemberCosts:
 
     @property
     def paths_at_once(self) -> int:
-        return int(np.clip(4e6 // self.problem.programs[-1].columns, 20, 4000))
+        return int(
+            np.clip(
+                4e6 / (100 if self.split.families else 1) // self.problem.programs[-1].columns,
+                20,
+                4000,
+            )
+        )
 
     @property
     def avoids_dead_ends(self) -> bool:
-        return not self.split.price_takers
+        return not (self.split.price_takers or self.split.families)
 
     def _fine_grids(self) -> grids.Grids:
         return {
             place: grids.subdivided(grid, self.learning.parts)
             for place, grid in self.learning.grids.items()
         }
+
+    def _family_costs(self) -> list[FamilyCosts]:
+        pairs = list(zip(self.split.families, self.learning.lessons, strict=True))
+        for family, lessons in pairs[len(self._kin) :]:
+            everyone = np.arange(family.count)
+            costs = FamilyCosts(family, self.learning.pricing, lessons, everyone, self.threads)
+            costs.cut(lessons.trials.shape[2], limited=False)
+            self._kin.append(costs)
+        return self._kin
 
     def rule(self, tick: Tick = lambda count: None, *, learning: bool = False) -> ClearingRule:
         if self._tables is None:
@@ -92,6 +111,7 @@ class MemberCosts:
             self.learning,
             self._tables,
             self._matching,
+            self._family_costs(),
             tick,
             self.threads,
             learns=learning,
@@ -114,6 +134,8 @@ class MemberCosts:
         total += self.split.plans.cost(place, learnt.market[place][context], state[None])[0]
         for block, cuts in zip(self.split.others, learnt.cuts, strict=True):
             total += block.value(learnt.pricing, cuts, place, state[block.entries[place]], own)
+        for costs in self._family_costs():
+            total += costs.value(place, state[costs.family.entries], own)
         return float(total)
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Floats]]:

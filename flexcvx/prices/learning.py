@@ -1,16 +1,22 @@
 """What price decomposition learns, and how a policy file holds it."""
 
+import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from flexcvx.checks import Floats
+from flexcvx.deciding.causes import Cause
+from flexcvx.prices.family import Family
+from flexcvx.prices.family_costs import Lessons
 from flexcvx.prices.grids import Grids, first_grids
 from flexcvx.prices.memory import MemoryGraph
 from flexcvx.prices.pricing import Pricing
 from flexcvx.prices.split import Split
 from flexcvx.risk import Expectation
+from flexcvx.sddp.cuts import Pool
 from flexcvx.sddp.futures import JointCuts
 
 
@@ -20,6 +26,7 @@ class Learning(NamedTuple):
     parts: int  # into which the policy divides each cell of the grids
     plans: list[Floats]
     cuts: list[JointCuts]  # of each other block
+    lessons: list[Lessons]  # of each family
     market: list[Floats]  # its later costs at the prices, as in `Ahead.costs`
     stores: list[Floats]  # the energy that the fleet holds in each context after a place
     bound: float
@@ -49,6 +56,16 @@ def to_arrays(split: Split, learning: Learning) -> tuple[dict[str, Any], dict[st
         facts, tables = cuts.stored()
         others.append(facts)
         arrays |= {f"block{number}/{name}": table for name, table in tables.items()}
+    families = []
+    for number, (family, lessons) in enumerate(zip(split.families, learning.lessons, strict=True)):
+        units = problem.column_units[0][family.entries][:, None]
+        arrays[f"trials{number}"] = (lessons.trials * units).reshape(-1, units.shape[2])
+        dead_ends = [
+            (*key, (-pool.on_state[cut] / units[key[1], 0]).tolist(), pool.constant[cut], causes)
+            for key, pool in lessons.dead_ends.items()
+            for cut, causes in enumerate(pool.causes.values())
+        ]
+        families.append({"trials": lessons.trials.shape[2], "dead_ends": dead_ends})
     header = {
         "sizes": [
             (len(chance), layer.contexts)
@@ -58,6 +75,7 @@ def to_arrays(split: Split, learning: Learning) -> tuple[dict[str, Any], dict[st
         "bound": cost * learning.bound,
         "rung": learning.rung,
         "blocks": others,
+        "families": families,
     }
     return header, arrays
 
@@ -101,6 +119,12 @@ def from_arrays(
                 block.priced(pricing), [Expectation()] * len(prices), facts, own_table
             )
         )
+    lessons = [
+        _lessons(family, facts, partial(table, f"trials{number}"))
+        for number, (family, facts) in enumerate(
+            zip(split.families, header.get("families", []), strict=True)
+        )
+    ]
     plans = [
         saved[:, 2:] / units[own.columns]
         for saved, units, own in zip(
@@ -119,11 +143,25 @@ def from_arrays(
         int(parts),
         plans,
         cuts,
+        lessons,
         market,
         stores,
         header["bound"] / cost,
         int(header["rung"]),
     )
+
+
+def _lessons(family: Family, facts: dict[str, Any], table: Callable[[int, int], Floats]) -> Lessons:
+    units = family.problem.column_units[0][family.entries]
+    shape = len(family.problem.programs), family.count, int(facts["trials"]), units.shape[1]
+    found = Lessons(table(math.prod(shape[:3]), shape[3]).reshape(shape) / units[:, None], {})
+    for place, member, context, slope, level, causes in facts["dead_ends"]:
+        pool = Pool(-np.inf, shape[3], selective=False)
+        pool = found.dead_ends.setdefault((int(place), int(member), int(context)), pool)
+        pool.forbid(
+            np.array(slope, float) * units[member], float(level), tuple(map(Cause._make, causes))
+        )
+    return found
 
 
 def _market_units(split: Split, place: int) -> Floats:

@@ -9,10 +9,10 @@ import scipy.sparse as sp
 
 from flexcvx.checks import Floats, Ints
 from flexcvx.compiler import Affine, Program
-from flexcvx.compiler.transform import feature_count, with_columns
+from flexcvx.compiler.transform import feature_count, widened, with_columns
 from flexcvx.engines import Future, StageSolver, Status
 from flexcvx.errors import MethodError, UnboundedError
-from flexcvx.prices.blocks import at, restricted, widened
+from flexcvx.prices.blocks import at, restricted
 from flexcvx.prices.members import Members, Posed
 
 _SIDE = 64 * 2.5 ** np.arange(-13.0, 1)
@@ -156,9 +156,7 @@ def with_bids(program: Program, steps: int) -> Program:
     count, total = buses * steps, first + buses * (1 + 2 * steps)
     cells = np.repeat(program.couplings, steps), np.arange(count)
     entries = sp.coo_array((np.ones(count), cells), shape=(len(program.rows), count))
-    program = with_columns(
-        widened(program, total - first, program.features), np.zeros(count), entries
-    )
+    program = with_columns(widened(program, total - first), np.zeros(count), entries)
 
     def reading(vector: Affine, where: Ints, feature: int, base: float | None = None) -> Affine:
         slope, bases = vector.full_slope(), vector.base.copy()

@@ -10,6 +10,7 @@ from flexcvx.deciding.tree import Walk
 from flexcvx.errors import InputError, UnboundedError
 from flexcvx.prices import grids
 from flexcvx.prices.ascent import Ascent, Settlement
+from flexcvx.prices.family_search import FamilySearch
 from flexcvx.prices.futures import MemberCosts
 from flexcvx.prices.learning import Learning
 from flexcvx.prices.others import Answer
@@ -21,6 +22,7 @@ from flexcvx.training.deadline import Deadline
 from flexcvx.training.options import Options
 from flexcvx.training.tuning import TUNING
 
+_KIN = 30  # members of the fleet that take as long as one of a family
 _PATHS = 5  # what an iteration counts for, when the lower bound's rise is judged
 
 
@@ -41,8 +43,21 @@ class PriceSearch:
         )
         self._is_averse = not all(map(is_neutral, futures.risks))
         self._sample, self._weights = _sample(self._fleet.swings(), TUNING.sampled_members)
+        self._kin = [
+            FamilySearch(family, lessons, futures.threads, self._tick_solves)
+            for family, lessons in zip(self._split.families, learnt.lessons, strict=True)
+        ]
+        self._kin_samples = [
+            _sample(
+                np.mean([own.swings(place) for place in own.places], axis=0), TUNING.sampled_kin
+            )
+            for own in self._split.families
+        ]
+        self._size = self._fleet.count + 10 + _KIN * sum(own.count for own in self._split.families)
+        self._is_fresh = not iterations
+        paths = TUNING.sampled_paths // (4 if self._kin else 1)
         self.sample_solves = sum(
-            max(futures.paths_at_once, TUNING.sampled_paths * layer.branching)
+            max(futures.paths_at_once, paths * layer.branching)
             for layer in futures.problem.graph.layers
         )
         self._rung, self._gap = learnt.rung, 0.0
@@ -59,14 +74,17 @@ class PriceSearch:
 
     def _tick(self, work: float) -> None:
         """Count work on grid points in units of what clearing one stage takes."""
-        self._deadline.tick(work / (TUNING.points_per_clearing * (self._fleet.count + 10)))
+        self._deadline.tick(work / (TUNING.points_per_clearing * self._size))
+
+    def _tick_solves(self, count: float) -> None:
+        self._deadline.tick(count / self._size)
 
     def iterate(self, rng: np.random.Generator) -> int:
         passes = Passes(Course.of(self._fleet, self._grids), self._workers, self._tick)
         if self._has_settled():
             if self._can_sample_more() and self._rung >= 2:
                 self._sample, self._weights = _sample(self._fleet.swings(), 2 * len(self._sample))
-                self._measure_sample(passes)
+                self._measure_sample(passes, rng)
                 self._ascent.cool()
             elif self._can_climb():
                 self._climb()
@@ -75,8 +93,10 @@ class PriceSearch:
         for step in range(1, TUNING.price_steps):
             if self._split.price_takers and step % TUNING.others_every == 1:
                 self._ask_others(self._ascent.trial, rng)
-            self._step(self._estimated(passes))
-        whole = self._measure_sample(passes)
+            self._step(self._estimated(passes, rng))
+        for search in self._kin if self._is_fresh else ():
+            search.warm_up(self._ascent.trial, rng)
+        whole, self._is_fresh = self._measure_sample(passes, rng), False
         self._step(whole)
         self._grids = self._grids | {
             place: grids.adapted(grid, visits, self._fleet.initial)
@@ -87,21 +107,29 @@ class PriceSearch:
         self._prove(settlement, rng)
         return _PATHS
 
-    def _measure_sample(self, passes: Passes) -> Response:
+    def _measure_sample(self, passes: Passes, rng: np.random.Generator) -> Response:
         """The response of all members, from which to learn what the sample misses."""
-        everyone, self._missed = np.arange(self._fleet.count), None
-        whole = passes.respond(
-            self._ascent.trial, everyone, np.ones(len(everyone)), valued=self._is_averse
-        )
-        if len(self._sample) < len(everyone):
-            self._missed = _combined(whole, self._estimated(passes), -1)
+        everyone = np.arange(self._fleet.count), np.ones(self._fleet.count)
+        groups = [everyone, *(search.everyone for search in self._kin)]
+        pairs = zip(groups, [(self._sample, self._weights), *self._kin_samples], strict=True)
+        is_partial, self._missed = any(len(some[0]) < len(every[0]) for every, some in pairs), None
+        sampled = self._estimated(passes, None) if is_partial else None
+        whole = self._response(passes, groups, rng)
+        self._missed = sampled and _combined(whole, sampled, -1)
         return whole
 
-    def _estimated(self, passes: Passes) -> Response:
-        found = passes.respond(
-            self._ascent.trial, self._sample, self._weights, valued=self._is_averse
-        )
+    def _estimated(self, passes: Passes, rng: np.random.Generator | None) -> Response:
+        found = self._response(passes, [(self._sample, self._weights), *self._kin_samples], rng)
         return _combined(found, self._missed, 1) if self._missed else found
+
+    def _response(
+        self, passes: Passes, groups: Sequence[tuple[Ints, Floats]], rng: np.random.Generator | None
+    ) -> Response:
+        """That of some weighted members of the fleet, and of each family."""
+        found = passes.respond(self._ascent.trial, *groups[0], valued=self._is_averse)
+        for search, group in zip(self._kin, groups[1:], strict=True):
+            found = _combined(found, search.respond(self._ascent.trial, *group, rng), 1)
+        return found
 
     def _step(self, response: Response) -> None:
         """One step of the prices, and of the probabilities."""
@@ -157,24 +185,38 @@ class PriceSearch:
             except UnboundedError:  # at these prices, that is
                 own, bound = train(limited=True), -np.inf
             cuts.append(own)
+        kin = [search.prove(pricing, rng) for search in self._kin]
+        bound += sum(own.value(0, own.family.problem.initial[own.family.entries], 0) for own in kin)
         self._bounds.append(max(bound, self._bounds[-1]))
         if bound >= futures.learning.bound:
             plans = settlement.plans
             futures.learn(
                 Learning(
-                    pricing, self._grids, parts, plans, cuts, later, self._stores, bound, self._rung
+                    pricing,
+                    self._grids,
+                    parts,
+                    plans,
+                    cuts,
+                    [own.lessons for own in kin],
+                    later,
+                    self._stores,
+                    bound,
+                    self._rung,
                 ),
                 marginals,
+                kin,
             )
 
     def _levels(self, rung: int) -> int | None:
         """The levels of memory on a rung of the ladder, if it has that rung and they fit."""
         base = self.futures.split.problem.graph
-        if rung > len(TUNING.memory_ladder):
+        if rung > (1 if self._kin else len(TUNING.memory_ladder)):
             return None
         work, least = TUNING.memory_ladder[rung - 1]
+        work = work // 2 if self._kin else work
         per_level = max(len(layer.values) + layer.transition.nnz / 6 for layer in base.layers)
-        contexts = self._fleet.count * sum(layer.contexts for layer in base.layers)
+        members = self._fleet.count + 10 * sum(own.count for own in self._split.families)
+        contexts = members * sum(layer.contexts for layer in base.layers)
         room = TUNING.table_entries / (max(contexts, 1) * grids.POINTS)
         levels = int(min(max(least, work / per_level), room, 4 * least))
         return levels if rung == 1 or levels > 1.3 * (self._levels(rung - 1) or np.inf) else None
@@ -193,7 +235,8 @@ class PriceSearch:
         if len(self._bounds) < 2:
             return False
         rise = self._bounds[-1] - self._bounds[-2]
-        return self._rung < 2 or not rise > TUNING.settled_prices * abs(self._bounds[-1])
+        is_early = self._rung < (1 if self._kin else 2)
+        return is_early or not rise > TUNING.settled_prices * abs(self._bounds[-1])
 
     def _climb(self) -> None:
         problem, levels = self._split.problem, self._levels(self._rung + 1)
@@ -257,6 +300,6 @@ def _combined(first: Response, second: Response, weight: float) -> Response:
     return Response(
         _added(first.power, second.power, weight),
         _added(first.values, second.values, weight),
-        [],
+        first.visits,
         _added(first.stores, second.stores, weight),
     )

@@ -8,11 +8,12 @@ import numpy as np
 
 from flexcvx.checks import Floats, Ints
 from flexcvx.compiler import Affine, Program, Rows
-from flexcvx.compiler.transform import clipped, feature_count
+from flexcvx.compiler.transform import clipped, feature_count, widened
 from flexcvx.deciding.paths import follow, stratified
 from flexcvx.deciding.rule import Tick, distinct
 from flexcvx.engines import Status
-from flexcvx.prices.blocks import at, restricted, widened
+from flexcvx.prices.blocks import at, restricted
+from flexcvx.prices.family import REACH
 from flexcvx.prices.pricing import Pricing
 from flexcvx.risk import Expectation
 from flexcvx.scaling import Scaled
@@ -23,7 +24,6 @@ from flexcvx.uncertainty import Graph, Layer
 
 _PATHS = 6  # that give new trial states in each pass
 _DENSITY = 32
-_REACH = 100.0  # while prices are sought, an unlimited column stays within this many scales
 
 
 @dataclasses.dataclass
@@ -65,9 +65,7 @@ class OtherBlock:
             initial=problem.initial[self.entries[0]],
             column_units=tuple(u[k] for u, k in zip(problem.column_units, kept, strict=True)),
         )
-        self._clipped = tuple(
-            clipped(p, np.arange(p.incoming, p.columns), _REACH) for p in programs
-        )
+        self._clipped = tuple(clipped(p, np.arange(p.incoming, p.columns), REACH) for p in programs)
         self._trials = [
             np.pad(self._problem.initial, (0, p.incoming - len(self.entries[0])))[None]
             for p in programs
@@ -172,12 +170,13 @@ class OtherBlock:
 def _priced(program: Program, couplings: Rows) -> Program:
     """The block on its own, paid for what it injects."""
     first, count = feature_count(program), len(couplings.row)
-    wide = widened(program, count, _Features(program, couplings))
+    wide = widened(program, count)
     slope = wide.cost.full_slope()
     slope[couplings.column, first + np.arange(count)] = -1
     kept = np.arange(len(program.couplings), len(program.rows))
     return dataclasses.replace(
         wide,
+        features=_Features(program, couplings),
         cost=Affine.dense(wide.cost.base, slope),
         offset=wide.offset.times(0.0),
         rows=wide.rows.take(kept),

@@ -52,7 +52,8 @@ class Ratchet(OtherBlock):
         pairs = zip(self._tariffs, lacks, strict=True)
         top = max(t.per_injection * min(_HEADROOM * lack, t.limit.max()) for t, lack in pairs)
         grid = np.linspace(self._start, max(top, self._start + 1e-3), points)
-        found, stages = Course(grid, [], [], [], [], []), []
+        found = Course(grid, [], [], [], [], [])
+        stages: list[tuple[Floats, Floats, Floats]] = []
         slope = np.zeros((pricing.graph.layers[-1].contexts, points))
         for place in reversed(range(len(self._tariffs))):
             per, tariff, limit = self._at_nodes(pricing, place)
@@ -66,7 +67,7 @@ class Ratchet(OtherBlock):
             found.slopes.insert(0, slope)
             slope = pricing.transition(place) @ (np.maximum(pull, 0) - self._charge)
 
-        below = np.ones((1, points))  # the chance that the peak is at or below each point
+        below: Floats = np.ones((1, points))  # the chance that the peak is at or below each point
         for place, (price, injection, pull) in enumerate(stages):
             nodes, before = pricing.nodes[place], pricing.at_nodes(place, below)
             # The peak rises to where the pull is 0, which is shared between two points.
@@ -101,7 +102,8 @@ class Ratchet(OtherBlock):
         The premiums to come can pay for the charge at most. Any more is earned on the whole limit.
         Given `injections`, the prices are lowered to avoid that where the limit is not reached.
         """
-        lines, kept = [np.zeros((pricing.graph.layers[-1].contexts, 2))], []
+        lines: list[Floats] = [np.zeros((pricing.graph.layers[-1].contexts, 2))]
+        kept: list[Floats] = []
         for place in reversed(range(len(prices))):
             per, tariff, limit = self._at_nodes(pricing, place)
             constant, slope = pricing.discounts[place] * lines[0][pricing.nodes[place].context].T

@@ -13,6 +13,7 @@ from flexcvx.deciding.rule import grouped
 from flexcvx.engines import Future, Solutions, StageSolver, Status
 from flexcvx.prices.auction import Auction
 from flexcvx.prices.blocks import restricted
+from flexcvx.prices.family_bids import FamilyBids
 from flexcvx.prices.market import bid_features, with_bids
 from flexcvx.prices.split import Split
 from flexcvx.sddp.rule import Pools
@@ -24,7 +25,7 @@ _DENSITY = 512
 
 
 class Remainder:
-    """All but the fleet. Each other block's future cost is a column, above that block's cuts."""
+    """All but the bidders. Each other block's future cost is a column, above that block's cuts."""
 
     def __init__(self, split: Split, pools: Sequence[Pools]) -> None:
         self._split, self._pools = split, pools
@@ -36,7 +37,7 @@ class Remainder:
         self._solvers.clear()
 
     def _kept(self, place: int) -> np.ndarray:
-        return ~self._split.in_fleet[self._split.blocks.of_columns[place]]
+        return ~self._split.is_bidder[self._split.blocks.of_columns[place]]
 
     def _solver(self, place: int, context: int) -> StageSolver:
         if (place, context) not in self._solvers:
@@ -82,6 +83,7 @@ class Remainder:
         self,
         place: int,
         auction: Auction | None,
+        kin: Sequence[FamilyBids],
         features: Floats,
         contexts: Ints,
         found: Solutions,
@@ -90,13 +92,13 @@ class Remainder:
         kept, (count, buses) = np.flatnonzero(self._kept(place)), found.duals.shape
         entries = kept[kept < found.slopes.shape[1]]
         bids = slice(len(kept), len(kept) + buses * (len(_OFFSETS) - 1))
-        bidding = auction is not None and self._split.fleet.count > 0
+        bidding = auction is not None and self._split.is_bidder.any()
         injection = np.zeros((count, buses))
         prices = (
             found.duals[..., None]
             + (np.abs(found.duals[..., None]) + self._split.usual_price / 4) / 32 * _OFFSETS
         )
-        for turn in range(_ROUNDS if bidding else 1):
+        for turn in range(_ROUNDS - bool(kin) if bidding else 1):
             if turn:
                 prices = _closer(prices, found.duals)
             powers = 0 * prices
@@ -104,6 +106,11 @@ class Remainder:
                 powers = np.stack(
                     [auction.total_bids(p) for p in np.moveaxis(prices, 2, 0)], axis=2
                 )
+            offered = 0 * prices
+            for own in kin:
+                offered[:, own.family.bus] += own.ask(prices[:, own.family.bus]).sum(axis=1)
+            # Tangents leave a family's curve a little uneven.
+            totals, powers = powers + offered, np.maximum.accumulate(powers + offered, axis=2)
             given = bid_features(features, powers, prices)
             for context, rows in grouped(contexts * bool(self._pools)):
                 solved = self._solver(place, context).solve(
@@ -118,8 +125,26 @@ class Remainder:
                 found.future[rows] = solved.columns[:, bids.stop :].sum(axis=1)
                 taken = solved.columns[:, bids].reshape(len(rows), buses, len(_OFFSETS) - 1)
                 injection[rows] = powers[rows, :, 0] + taken.sum(axis=2)
-        if auction:
+        if kin:
+            injection -= _share_out(kin, totals, offered, injection, found)
+        if auction and self._split.fleet.count:
             auction.clear_at(injection, found.duals)
+
+
+def _share_out(
+    kin: Sequence[FamilyBids], totals: Floats, offered: Floats, injection: Floats, found: Solutions
+) -> Floats:
+    """Settle the families where all bids come to `injection`, and return their part of it."""
+    reached = totals[..., 1:] >= np.minimum(injection, totals[..., 1:].max(axis=2))[..., None]
+    step = reached.argmax(axis=2)[..., None]
+    (low, high), (least, most) = (
+        [np.take_along_axis(table, step + side, 2)[..., 0] for side in (0, 1)]
+        for table in (totals, offered)
+    )
+    share = np.clip((injection - low) / np.maximum(high - low, 1e-300), 0, 1)
+    for own in kin:
+        own.settle(step[:, own.family.bus, 0], share[:, own.family.bus], found)
+    return least + share * (most - least)
 
 
 def _closer(prices: Floats, cleared: Floats) -> Floats:

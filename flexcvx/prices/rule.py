@@ -1,5 +1,6 @@
 """Deciding by clearing the true balance against the members' future costs."""
 
+import copy
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,6 +12,8 @@ from flexcvx.deciding.rule import Rule, Tick
 from flexcvx.engines import Solutions, Status
 from flexcvx.errors import MethodError
 from flexcvx.prices.auction import Auction, Tables
+from flexcvx.prices.family_bids import FamilyBids
+from flexcvx.prices.family_costs import FamilyCosts
 from flexcvx.prices.learning import Learning
 from flexcvx.prices.matching import Matching
 from flexcvx.prices.remainder import Remainder
@@ -34,6 +37,7 @@ class ClearingRule(Rule):
         learning: Learning,
         tables: Tables,
         matching: Matching,
+        kin: Sequence[FamilyCosts],
         tick: Tick,
         threads: int,
         *,
@@ -51,7 +55,10 @@ class ClearingRule(Rule):
             )
             for cuts in learning.cuts
         ]
-        self._orders = None if self._others else split.merit_orders
+        self._kin = [copy.copy(costs) for costs in kin]
+        for costs in () if learns else self._kin:
+            costs.lessons = costs.lessons.with_own_dead_ends()
+        self._orders = None if self._others or kin else split.merit_orders
         self._remainder = Remainder(split, [rule.pools for rule in self._others])
 
     def auction(self, place: int, states: Floats, outcomes: Ints, values: Floats | None) -> Auction:
@@ -59,11 +66,17 @@ class ClearingRule(Rule):
         onward = self._matching.onward(place, states, outcomes, values)
         return Auction(self._split.fleet, self._tables, place, states, features, onward)
 
+    def _family_bids(
+        self, place: int, states: Floats, outcomes: Ints, features: Floats
+    ) -> list[FamilyBids]:
+        kin = self._kin if place in self._split.fleet.places else []
+        return [FamilyBids(costs, place, states, outcomes, features) for costs in kin]
+
     def solve(
         self, place: int, states: Floats, outcomes: Ints, values: Floats | None = None
     ) -> Solutions:
         found = Solutions.empty(len(states), self.problem.programs[place])
-        size = max(1, _ENTRIES // found.columns.shape[1])
+        size = max(1, _ENTRIES // found.columns.shape[1] // (4 if self._kin else 1))
         threads = self._threads if self._orders and len(states) >= 8 else 1
         batches = np.array_split(
             np.arange(len(states)), threads * -(-len(states) // (size * threads)) or 1
@@ -100,7 +113,8 @@ class ClearingRule(Rule):
             else None
         )
         if not self._orders:
-            self._remainder.clear(place, auction, features, contexts, found)
+            kin = self._family_bids(place, states, outcomes, features)
+            self._remainder.clear(place, auction, kin, features, contexts, found)
         elif auction:
             auction.clear_against(self._orders[place], found)
         if auction:
@@ -136,6 +150,14 @@ class ClearingRule(Rule):
             columns.append(block.outgoing[place][:1])
             powers.append((injected @ (1 / factors))[:, None][:, : len(columns[-1])])
             feasible &= not solved.status.any()
+        for own in self._family_bids(
+            place, states[:1], outcomes[:1], self.features(place, outcomes[:1], seen[:1])
+        ):
+            family = own.family
+            mould = family.moulds[place]
+            columns.append(mould.columns[:, mould.program.outgoing[0]])
+            powers.append(own.ask(prices[None, :, family.bus])[0].T / factors[family.bus])
+            feasible &= not own.is_stranded.any()
         if not feasible:
             raise infeasible(self.problem, self.causes(place, state, outcome, values))
         return np.hstack(columns), np.hstack(powers)
@@ -143,7 +165,7 @@ class ClearingRule(Rule):
     def learn_dead_ends(
         self, place: int, states: Floats, contexts: Ints, level: Expansion, found: Solutions
     ) -> np.ndarray:
-        """The fleet's dead ends are all known, so only the other blocks have any to learn."""
+        """The fleet's dead ends are all known, so only the other members have any to learn."""
         failed, dead = np.flatnonzero(found.status != Status.OPTIMAL), np.zeros(len(states), bool)
         rows = np.unique(level.parent[failed])
         for block, rule in zip(self._split.others, self._others, strict=True) if rows.size else ():
@@ -151,6 +173,13 @@ class ClearingRule(Rule):
             children = rule.children(place, own, contexts[rows])
             solved = rule.solve_children(place, children)
             dead[rows] |= rule.learn_dead_ends(place, own, contexts[rows], children.level, solved)
+        parents, outcomes = level.parent[failed], level.outcome[failed]
+        features = self.features(place, outcomes, None)
+        for own in (
+            self._family_bids(place, states[parents], outcomes, features) if rows.size else ()
+        ):
+            own.learn_dead_ends()
+            dead[parents[own.is_stranded]] = True
         self._remainder.forget()
         for child in failed[~dead[level.parent[failed]]]:
             state, outcome = states[level.parent[child]], level.outcome[child]
@@ -183,6 +212,8 @@ class ClearingRule(Rule):
                 free.forbid(slope, pool.constant[cut], pool.causes[pool.ids[cut]])
         for obstacle in obstacles(program, free, state, features, place, named):
             causes += obstacle.causes
+        for own in self._family_bids(place, state[None], outcomes, features[None]):
+            causes += [] if causes else own.causes()
         if not causes and place in self._split.fleet.places:
             [stranded] = self.auction(place, state[None], outcomes, seen).stranded
             for column in self._split.fleet.members[place].end[stranded].tolist():

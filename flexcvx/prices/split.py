@@ -1,4 +1,4 @@
-"""Sorting a problem's blocks into the fleet, the market and the others."""
+"""Sorting a problem's blocks into the fleet, the market, the families and the others."""
 
 from functools import cached_property
 
@@ -8,6 +8,7 @@ from flexcvx.compiler import Program
 from flexcvx.compiler.sizes import largest
 from flexcvx.errors import InputError
 from flexcvx.prices.blocks import Blocks
+from flexcvx.prices.family import Family, kindred
 from flexcvx.prices.fleet import Fleet
 from flexcvx.prices.market import Market, MeritOrder, Network
 from flexcvx.prices.members import Members
@@ -54,7 +55,12 @@ class Split:
             restrictive[block[program.rows.column[own & ~_is_booking(program)]]] = True
         self._in_market = blocks.exists & (blocks.states == 0) & ~(blocks.is_planned & restrictive)
         self.plans = Plans(problem, [self._in_market[block] for block in blocks.of_columns])
-        self.other_blocks = np.flatnonzero(blocks.exists & ~self.in_fleet & ~self._in_market)
+        rest = blocks.exists & ~self.in_fleet & ~self._in_market
+        self.families = [Family(problem, blocks, own) for own in kindred(problem, blocks, rest)]
+        self.is_bidder = self.in_fleet.copy()
+        for family in self.families:
+            self.is_bidder[family.blocks] = True
+        self.other_blocks = np.flatnonzero(rest & ~self.is_bidder)
 
     @cached_property
     def others(self) -> list[OtherBlock]:

@@ -39,7 +39,7 @@ class Tuning(NamedTuple):
     # Choosing price decomposition
     fleet_members: int = 10  # SDDP proves gaps with up to 6 states, and is far off with 30
     member_states: int = 4  # a larger block's own cuts would converge too slowly
-    general_members: int = 60  # with more, one iteration would take minutes
+    general_members: int = 60  # outside a family: with more, one iteration would take minutes
     # Nodes times members that SDDP closes in a second or two; ten times as many, if it must.
     small_fleet_tree: int = 3000
     usual_price_gap: float = 0.01  # what prices reach on a small tree
@@ -70,6 +70,10 @@ class Tuning(NamedTuple):
     finest_grid: int = 8  # parts of a cell: finer ones add under 0.02% to the bound
     points_per_clearing: int = 40  # grid points that take as long as clearing one member
     sampled_paths: int = 120  # for the statistical bound: fewer leave a margin of over 3%
+    sampled_kin: int = 12  # of a family, whose members take thirty times as long as the fleet's
+    search_trials: int = 10  # states at which each is cut in a step
+    proof_trials: int = 25  # and in a proof
+    trial_paths: int = 5  # that replace the oldest of them each time
     others_every: int = 4  # steps between two answers of the blocks on the general route
     others_passes: int = 3
     # SDDP

@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import xarray as xr
+from places import SAMPLES
 from portfolios import balance, plant
 from pytest import approx
 
@@ -88,6 +89,18 @@ def test_a_familys_bounds_hold_and_its_policy_is_saved_whole(units, risk, tmp_pa
     xr.testing.assert_allclose(
         fx.Policy.load(tmp_path / "policy", model).evaluate(), tree, atol=1e-5
     )
+
+
+def sampled_model():
+    grid = fx.Connection(import_price=0.4, peak_price=1)
+    return town({"lakes": Cascades(members=4), "houses": Houses(members=4), "grid": grid})
+
+
+def test_a_stored_policy_with_families_and_a_peak_charge_opens():
+    model = sampled_model()
+    policy = fx.Policy.load(SAMPLES / "policy-2-families.zip", model)
+    assert policy.value(0) == approx(policy.lower_bound, rel=1e-4)
+    assert policy.evaluate().objective == approx(policy.upper_bound, rel=1e-4)
 
 
 def test_a_family_bids_what_it_then_does():

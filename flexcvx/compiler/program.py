@@ -17,6 +17,10 @@ import scipy.sparse as sp
 
 from flexcvx.checks import Floats, Ints
 
+_MANY_SLOPES = (
+    50_000  # from here on, it pays to pick out the part of a sparse matrix that they meet
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Affine:
@@ -90,8 +94,16 @@ class Affine:
         """The product of a matrix and this vector."""
         if not self.varies:
             return Affine.constant(matrix @ self.base, self.slope.shape[1])
-        slope = matrix @ self.full_slope().reshape(len(self.base), -1)
-        return Affine.dense(matrix @ self.base, slope.reshape(len(slope), *self.slope.shape[1:]))
+        if self.slope.size < _MANY_SLOPES:
+            rows, slope = np.arange(matrix.shape[0]), self.full_slope()
+            part = matrix
+        else:
+            part = sp.csr_array(matrix)[:, self.index]
+            rows, slope = np.flatnonzero(np.diff(part.indptr)), self.slope
+            part = part[rows]
+        slope = (part @ slope.reshape(len(slope), -1)).reshape(len(rows), *slope.shape[1:])
+        moves = slope.any(axis=tuple(range(1, slope.ndim)))
+        return Affine(matrix @ self.base, rows[moves], slope if moves.all() else slope[moves])
 
 
 def _added(values: Floats, into: Ints, size: int) -> Floats:

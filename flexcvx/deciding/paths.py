@@ -10,6 +10,7 @@ from flexcvx.deciding.causes import Cause, explain, infeasible
 from flexcvx.deciding.rule import Rule, distinct
 from flexcvx.engines import Solutions, Status
 from flexcvx.errors import InfeasibleError
+from flexcvx.results.peaks import lower_peaks
 from flexcvx.uncertainty.graph import Expansion
 
 Record = Callable[[int, Ints, Solutions], None]  # stage, paths, their solutions
@@ -50,6 +51,8 @@ def follow(
         if dead.size:
             alive = np.flatnonzero(found.status == Status.OPTIMAL)
             rows, found = rows[alive], found.take(alive)
+        if record:  # observed values may never bring a peak that training was sure of
+            lower_peaks(problem.original, stage, found.columns, problem.column_units[stage])
         states[stage + 1][rows] = found.columns[:, problem.programs[stage].outgoing]
         waiting[stage + 1, rows] = True
         if record and rows.size:

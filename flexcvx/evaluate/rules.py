@@ -10,7 +10,6 @@ from flexcvx.engines import Solutions, Status, all_batched, is_batched
 from flexcvx.errors import UnboundedError
 from flexcvx.evaluate.plans import Plan, expected_futures
 from flexcvx.evaluate.solvers import EvenSolver, PlanSolver
-from flexcvx.results.peaks import lower_peaks
 from flexcvx.risk import Expectation
 from flexcvx.scaling import Scaled
 from flexcvx.sddp.cuts import Pool
@@ -129,7 +128,6 @@ class Replanning(_Planner):
         if rows.size:
             seen = None if values is None else values[rows]
             found.put(rows, super().solve(stage, states[rows], outcomes[rows], seen))
-        lower_peaks(self.problem.original, stage, found.columns, self.problem.column_units[stage])
         return found
 
 

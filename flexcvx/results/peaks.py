@@ -14,12 +14,11 @@ from flexcvx.compiler import Problem
 from flexcvx.results.solution import TreeSolution
 
 
-def lower_peaks(problem: Problem, place: int, columns: Floats, units: Floats | None = None) -> None:
+def lower_peaks(problem: Problem, place: int, columns: Floats, units: Floats) -> None:
     """Lower each peak to the highest power so far. `units` turn scaled columns into the user's."""
     for start, end, power in _peaks(problem, place):
-        size = np.ones(columns.shape[1]) if units is None else units
-        highest = np.maximum(columns[:, start] * size[start], columns[:, power] * size[power])
-        columns[:, end] = np.minimum(columns[:, end], highest / size[end])
+        highest = np.maximum(columns[:, start] * units[start], columns[:, power] * units[power])
+        columns[:, end] = np.minimum(columns[:, end], highest / units[end])
 
 
 def with_lowest_peaks(problem: Problem, solution: TreeSolution) -> TreeSolution:
@@ -29,7 +28,7 @@ def with_lowest_peaks(problem: Problem, solution: TreeSolution) -> TreeSolution:
             columns = decisions[place].columns.copy()
             for (start, _, _), so_far in zip(peaks, before, strict=False):
                 columns[:, start] = so_far[level.parent]
-            lower_peaks(problem, place, columns)
+            lower_peaks(problem, place, columns, np.ones(columns.shape[1]))
             decisions[place] = decisions[place]._replace(columns=columns)
             before = [columns[:, end] for _, end, _ in peaks]
     return dataclasses.replace(solution, decisions=decisions)

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import cvxpy as cp
 import pandas as pd
 import pytest
 
@@ -36,6 +37,17 @@ def test_a_peak_with_a_terminal_cost_may_exceed_the_power():
 def test_no_baseline_pays_for_a_peak_that_never_comes():
     result = fx.backtest({"own": peak_site().train(iterations=2)}, {"load": [[1, 1, 3]]})
     assert result["total_cost"].values.ravel() == pytest.approx([30.5] * 4)
+
+
+def test_nor_does_a_policy_whose_solver_ends_amid_the_ties():
+    def many_cones(stage):
+        level = stage.control("level", size=60)
+        stage.cost(cp.exp(level) - level)
+
+    site = peak_site()
+    model = dataclasses.replace(site, units={**site.units, "other": many_cones})
+    run = model.train(iterations=2, upper_bound="none").simulate({"load": [[1, 1, 3]]})
+    assert run["grid.peak"].values.ravel() == pytest.approx([1, 1, 3], abs=1e-4)
 
 
 def depot(*stays, **fields):

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.util import find_spec
+from statistics import median
 from typing import Any
 
 import flexcvx as fx
@@ -19,6 +20,7 @@ CORES_COLUMNS = ("work", "one thread", "two threads", "ratio")
 _WORKERS = 2
 _PATHS = 100_000
 _RUNS = 4
+_TURNS = 3  # of one thread and then two, since a shared machine's speed drifts
 _FLEET_ITERATIONS = 40
 
 _clock = time.perf_counter
@@ -75,7 +77,7 @@ def _jobs() -> dict[str, Callable[[Any], float]]:
 
 
 def cores(settings: Settings) -> Iterator[Row]:
-    """The same iterations, which give the same bound, on one thread and on two."""
+    """The same iterations, which give the same bound, on one thread and on two: median times."""
     jobs = {
         "5 hydro-thermal regions": (regions_model(invented_regions()), 60),
         "24 conic stages": (curved_model(), 30),
@@ -88,11 +90,12 @@ def cores(settings: Settings) -> Iterator[Row]:
             model.train, method="sddp", gap=1e-4, iterations=iterations, upper_bound="none"
         )
         train(iterations=1)  # the first training also scales the model
-        (one, alone), (two, shared) = (timed(partial(train, workers=n), _clock) for n in (1, 2))
-        if alone.lower_bound != shared.lower_bound:
+        runs = [timed(partial(train, workers=n), _clock) for n in (1, 2) * _TURNS]
+        if len({policy.lower_bound for _, policy in runs}) > 1:
             raise fx.SolveError(f"{name}: the bound depends on the threads")
+        one, two = (median(spent for spent, _ in runs[first::2]) for first in (0, 1))
         yield (
-            f"{alone.iterations} iterations of {name}",
+            f"{runs[0][1].iterations} iterations of {name}",
             seconds(one),
             seconds(two),
             ratio(one, two),

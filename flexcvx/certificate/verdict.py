@@ -17,6 +17,7 @@ from flexcvx.declaration import Declaration, Input
 
 TOLERANCE = 1e-6  # of the costs at stake
 FEASIBILITY = 4e-6  # of a constraint's own terms
+_IDLE = 6e-7  # of the size of a term that is near 0: a constraint may add up several such
 _NOISE = 2e-9  # of a balance's largest demand: a smaller one, as 1e-11 beside 3, may go unserved
 _ROUNDING = 1e-10  # of a balance's terms: a miss that stands, whatever it is worth
 _WORTH = 1e-5  # of what is spent: the most that a miss may cost at its bus's lowest price
@@ -177,7 +178,7 @@ class _Stage:
         )
         rows = np.flatnonzero((miss > allowed).any(axis=1))
         columns, allowed, rng = self._columns[rows], allowed[rows], np.random.default_rng(0)
-        digits = FEASIBILITY * np.maximum(np.abs(columns), self._idle)
+        digits = np.maximum(FEASIBILITY * np.abs(columns), _IDLE * self._idle)
         for _ in range(_SHAKES):
             shake = rng.choice([-1, 1], len(self._idle)) * rng.uniform(0.5, 1, len(self._idle))
             left, right = (

@@ -26,6 +26,10 @@ def test_stand_ins_penalties_and_other_units_change_no_answer(seed):
     assert finding.faults == finding.refusals == []
 
 
+def test_an_empty_store_beside_larger_units_keeps_its_equation():
+    assert judge(5097).faults == []
+
+
 def test_a_far_optimum_is_not_taken_for_an_endless_ray():
     results = Draw(304).model().solve()
     assert results.attrs["solver"] == "CLARABEL"  # decomposition would face 201 states

@@ -46,6 +46,7 @@ from flexcvx.risk import (
     Worst,
     radius_for_confidence,
 )
+from flexcvx.signatures import shorten_signatures
 from flexcvx.stage import Stage, Unit
 from flexcvx.training.record import Progress
 from flexcvx.uncertainty import Independent, Markov, Product, Tree
@@ -141,3 +142,5 @@ __all__ = [
     "write_results",
     "write_sof",
 ]
+
+shorten_signatures(globals()[name] for name in __all__)

@@ -33,8 +33,10 @@ _RESERVED = ("cost", "injection")
 class Unit(ABC):
     """A flexible resource. Subclass it, and say in `build` what it does in one stage.
 
-    `bus` places it in a grid. `members`, a count or labels, makes it a fleet: each of its
-    variables is then a vector, and its costs and injections are summed.
+    Args:
+        bus: The bus that it is connected to, in a model with several.
+        members: A count or a list of names, which makes it a fleet. Each of its variables is then a
+            vector, and its costs and injections are summed.
     """
 
     bus: str | None = None
@@ -42,7 +44,7 @@ class Unit(ABC):
 
     @abstractmethod
     def build(self, stage: "Stage") -> None:
-        """Declare the unit's variables, constraints and costs. It may be called many times."""
+        """Declare variables, constraints and costs on `stage`. It may be called many times."""
 
 
 @singledispatch
@@ -88,7 +90,7 @@ class Stage:
         return self.index == self._horizon.stages - 1
 
     def at(self, profile: Profile) -> Any:
-        """A profile's value in this stage: a number, an array or a CVXPY expression."""
+        """The value of `profile` in this stage: a number, an array or a CVXPY expression."""
         return self._at(self._name_of(profile), profile)
 
     def _at(self, field: str, profile: Profile) -> Any:
@@ -106,7 +108,7 @@ class Stage:
         return value
 
     def each(self, value: Fixed) -> Any:
-        """A value that never changes, as a number or as an array with one entry per member."""
+        """A `value` that never changes, as a number or as an array with one entry per member."""
         row = profiles.per_member(self._name_of(value), value, self._record.members)
         return row if row.ndim else float(row)
 
@@ -119,11 +121,19 @@ class Stage:
         size: Size | None = None,
         timing: Timing = "after_outcome",
     ) -> cp.Variable:
-        """Declare a decision. `size`, a count or labels, makes it a vector, and a pair a matrix.
+        """Declare a decision, and return its CVXPY variable.
 
-        It is taken after the stage's outcome is seen, unless `timing` is "before_outcome" (at
-        the end of the stage before), "before_horizon" (each stage's value, before the first
-        stage) or "once" (one value for all stages, before the first).
+        Args:
+            name: What results and errors call it.
+            lower: Its least value: a number, an array, or an expression such as
+                `stage.at(profile)`.
+            upper: Its greatest value.
+            size: A count or labels makes it a vector, and a pair of them a matrix. In a fleet it
+                has an entry for each member by default.
+            timing: When it is taken: "after_outcome" (once the stage's outcome is seen),
+                "before_outcome" (at the end of the stage before), "before_horizon" (each stage's
+                value, before the first stage) or "once" (one value for all stages, before the
+                first).
         """
         if timing not in get_args(Timing):
             raise checks.unknown(f"{self._field}.timing", "timing", timing, get_args(Timing))
@@ -138,7 +148,17 @@ class Stage:
         upper: Any = None,
         size: Size | None = None,
     ) -> State:
-        """Declare a quantity that carries over to the next stage. The bounds hold at its end."""
+        """Declare a quantity that carries over to the next stage. The bounds hold at its end.
+
+        Args:
+            name: What results and errors call it.
+            lower: Its least value: a number, an array, or an expression such as
+                `stage.at(profile)`.
+            upper: Its greatest value.
+            size: A count or labels makes it a vector, and a pair of them a matrix. In a fleet it
+                has an entry for each member by default.
+            initial: Its value before the first stage.
+        """
         field, labels = f"{self._field}.{name}: initial", self._entries(name, size)
         if labels is None and (given := profiles.per_member(field, initial, None)).ndim:
             labels = self._entries(name, len(given))
@@ -169,7 +189,7 @@ class Stage:
         return cp.reshape(before[:, 0], sent.shape, order="F")
 
     def require(self, *constraints: cp.Constraint, name: str | None = None) -> None:
-        """Add convex constraints. Errors call them by `name`."""
+        """Add convex CVXPY `constraints`. Errors call them by `name`."""
         for constraint in constraints:
             if isinstance(constraint, list | tuple):
                 self.require(*constraint, name=name)
@@ -182,13 +202,16 @@ class Stage:
                 )
 
     def cost(self, rate: Any, *, name: str | None = None) -> None:
-        """Add a convex cost per hour; a vector is summed. With a `name`, results show it apart."""
+        """Add a convex cost `rate`, per hour.
+
+        A vector is summed. With a `name`, results show this cost apart.
+        """
         if name is not None and all(name != known for known, _ in self._record.costs):
             self._claim(name)
         self._record.costs.append((name, self.hours * self._total("cost", rate)))
 
     def inject(self, power: Any, *, bus: str | None = None) -> None:
-        """Feed power into the balance, at the unit's own bus unless another is named."""
+        """Feed `power` into the balance, at the unit's own bus unless `bus` names another."""
         bus, buses = self._unit.bus if bus is None else bus, self._horizon.buses
         if bus is None and len(buses) > 1:
             raise InputError(f"{self._field}.bus: is missing; name one of {', '.join(buses)}")
@@ -198,11 +221,11 @@ class Stage:
         self._record.injections.append((place, self._total("inject", power)))
 
     def consume(self, power: Any, *, bus: str | None = None) -> None:
-        """Draw power from the balance."""
+        """Draw `power` from the balance, at the unit's own bus unless `bus` names another."""
         self.inject(-self._total("consume", power), bus=bus)
 
     def report(self, name: str, value: Any, *, size: Size | None = None) -> None:
-        """Show an affine expression in the results."""
+        """Show an affine `value` in the results under `name`. `size` labels its entries."""
         self._claim(name)
         value = terms.expression(self._field, "report", value)
         labels = self._entries_of(name, value) if size is None else self._entries(name, size)
@@ -215,9 +238,9 @@ class Stage:
     def warn_if_both(
         self, first: cp.Variable, second: cp.Variable, *, reason: str | None = None
     ) -> None:
-        """Warn when a result has both controls above zero, which a convex model cannot forbid.
+        """Warn when a result has the controls `first` and `second` both above zero.
 
-        A `reason` replaces the warning's usual cause and remedy.
+        A convex model cannot forbid that. A `reason` replaces the warning's usual cause and remedy.
         """
         names = {id(known.variable): name for name, known in self._record.variables.items()}
         if id(first) not in names or id(second) not in names or first.shape != second.shape:

@@ -14,7 +14,16 @@ from flexcvx.errors import InputError
 
 @dataclass(frozen=True)
 class Random:
-    """`offset` + `scale` times the random quantity `name`, clipped to `lower` and `upper`."""
+    """A value that follows a random quantity: `offset` + `scale` times it, within limits.
+
+    Args:
+        name: The quantity's name in the model's `uncertainty`.
+        scale: What the quantity is multiplied by, such as a wind farm's rating.
+        offset: What is added, such as a forecast. Like the scale and the limits, it may vary by
+            stage.
+        lower: The value is raised to this where it would be less.
+        upper: The value is lowered to this where it would be more.
+    """
 
     name: str
     _: KW_ONLY
@@ -48,7 +57,11 @@ _OPEN_ENDS = {"lower": -np.inf, "upper": np.inf}
 
 @dataclass(frozen=True)
 class Each:
-    """One value for each member of a fleet, the same in every stage."""
+    """One value for each member of a fleet, the same in every stage.
+
+    Args:
+        values: A list or an array in the members' order, or a series with their names.
+    """
 
     values: Any
 

@@ -11,8 +11,12 @@ Report = Callable[[str, Sequence[int]], None]
 class SolveProgress:
     """What `Model.solve` gives its `progress` function, before and after each pass over the tree.
 
-    `settled` of the tree's `nodes` have decisions that are optimal, given their state. The count
-    can fall, since a better decision changes the states after it.
+    Attributes:
+        solver: The name of the solver that is at work.
+        settled: How many nodes have decisions that are optimal, given their state. The count can
+            fall, since a better decision changes the states after it.
+        nodes: How many nodes the tree has.
+        seconds: The time since solving began.
     """
 
     solver: str

@@ -20,6 +20,12 @@ def radius_for_confidence(
     The nominal probabilities are the frequencies of `outcomes` fixed outcomes in `samples`
     independent draws. For `l1` and `l2` the result is a bound for any sample size; for `chi2`,
     `kl` and `reverse-kl` it is asymptotic. The statement is about one node, not the whole tree.
+
+    Args:
+        kind: The measure's name or class: "l1", "l2", "chi2", "kl" or "reverse-kl".
+        confidence: A share between 0 and 1, such as 0.95.
+        samples: How many observations the probabilities were counted from.
+        outcomes: How many outcomes a stage has.
     """
     name = kind if isinstance(kind, str) else getattr(kind, "kind", repr(kind))
     if name not in KINDS and not hasattr(kind, "kind"):

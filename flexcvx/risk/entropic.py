@@ -28,7 +28,18 @@ SECOND_ORDER_ERROR = 1e-7
 
 @dataclass(frozen=True)
 class KL(Ball):
-    """The worst mean over sum p log(p / q) <= `radius`."""
+    """Guards against probabilities that are wrong by up to a Kullback-Leibler divergence.
+
+    It is the largest mean cost over the probabilities p with
+
+        sum p log(p / q) <= radius
+
+    where q holds the process's own probabilities.
+
+    Args:
+        radius: How far p may lie from q, as a divergence. 0 gives the expectation, and more gives a
+            more cautious policy.
+    """
 
     kind: ClassVar[str] = "kl"
 
@@ -56,7 +67,18 @@ class KL(Ball):
 
 @dataclass(frozen=True)
 class ReverseKL(Ball):
-    """The worst mean over sum q log(q / p) <= `radius`."""
+    """Guards against probabilities that are wrong by up to a reverse Kullback-Leibler divergence.
+
+    It is the largest mean cost over the probabilities p with
+
+        sum q log(q / p) <= radius
+
+    where q holds the process's own probabilities.
+
+    Args:
+        radius: How far p may lie from q, as a divergence. 0 gives the expectation, and more gives a
+            more cautious policy.
+    """
 
     kind: ClassVar[str] = "reverse-kl"
 

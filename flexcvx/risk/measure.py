@@ -40,9 +40,11 @@ class RiskMeasure(ABC):
         """
 
     def conic(self, costs: cp.Expression, nominal: Floats, outcomes: Floats) -> Conic:
-        """An affine (N,) expression, and constraints under which its minimum is the measure.
+        """The measure as a CVXPY program, for the exact method.
 
-        `costs` is an affine (N, K) expression; the other arguments are those of `weights`.
+        It returns an affine (N,) expression, and constraints under which its minimum is the
+        measure. `costs` is an affine (N, K) expression; `nominal` and `outcomes` are as in
+        `weights`.
         """
         raise InputError(
             f"risk: {type(self).__name__} has no conic form, which the exact method needs; "
@@ -54,8 +56,11 @@ class RiskMeasure(ABC):
     ) -> Floats:
         """The worst-case probabilities of one list of costs.
 
-        `nominal` defaults to equal probabilities; an outcome of probability 0 keeps it.
-        `outcomes` has one number, or one row of numbers, per cost.
+        Args:
+            costs: One cost for each outcome.
+            nominal: The outcomes' probabilities, equal by default. An outcome of probability 0
+                keeps it.
+            outcomes: One number, or one row of numbers, for each cost. `Wasserstein` needs them.
         """
         z = checks.floats("costs", costs)
         if z.ndim != 1 or not z.size:
@@ -78,7 +83,14 @@ class RiskMeasure(ABC):
     def value(
         self, costs: ArrayLike, nominal: ArrayLike | None = None, outcomes: ArrayLike | None = None
     ) -> float:
-        """The measure of one list of costs. The arguments are those of `probabilities`."""
+        """The measure of one list of costs.
+
+        Args:
+            costs: One cost for each outcome.
+            nominal: The outcomes' probabilities, equal by default. An outcome of probability 0
+                keeps it.
+            outcomes: One number, or one row of numbers, for each cost. `Wasserstein` needs them.
+        """
         return float(self.probabilities(costs, nominal, outcomes) @ np.asarray(costs, dtype=float))
 
     def __str__(self) -> str:
@@ -106,7 +118,9 @@ class RiskMeasure(ABC):
 class Mixture(RiskMeasure):
     """A weighted sum of measures, also written `0.3 * Expectation() + 0.7 * CVaR(0.1)`.
 
-    The weights must sum to 1 by the time the mixture is used.
+    Args:
+        parts: Pairs of a weight and a measure. The weights must sum to 1 by the time the mixture is
+            used.
     """
 
     kind: ClassVar[str] = "mixture"

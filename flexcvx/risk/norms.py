@@ -14,7 +14,18 @@ from flexcvx.risk.tails import lowest_mass, on_dearest
 
 @dataclass(frozen=True)
 class L1(Ball):
-    """The worst mean over sum |p - q| <= `radius`: half the radius moves to the dearest outcome."""
+    """Guards against probabilities that are wrong by up to an L1 distance.
+
+    It is the largest mean cost over the probabilities p with
+
+        sum |p - q| <= radius
+
+    where q holds the process's own probabilities.
+
+    Args:
+        radius: How far p may lie from q, as twice the probability that moves to the costliest
+            outcome. 0 gives the expectation, and more gives a more cautious policy.
+    """
 
     kind: ClassVar[str] = "l1"
 
@@ -41,7 +52,18 @@ class L1(Ball):
 
 @dataclass(frozen=True)
 class L2(Ball):
-    """The worst mean over norm2(p - q) <= `radius`."""
+    """Guards against probabilities that are wrong by up to a Euclidean distance.
+
+    It is the largest mean cost over the probabilities p with
+
+        sqrt(sum (p - q)^2) <= radius
+
+    where q holds the process's own probabilities.
+
+    Args:
+        radius: How far p may lie from q, as a Euclidean distance. 0 gives the expectation, and more
+            gives a more cautious policy.
+    """
 
     kind: ClassVar[str] = "l2"
 
@@ -59,7 +81,18 @@ class L2(Ball):
 
 @dataclass(frozen=True)
 class Chi2(Ball):
-    """The worst mean over sum (p - q)^2 / q <= `radius`."""
+    """Guards against probabilities that are wrong by up to a chi-squared distance.
+
+    It is the largest mean cost over the probabilities p with
+
+        sum (p - q)^2 / q <= radius
+
+    where q holds the process's own probabilities.
+
+    Args:
+        radius: How far p may lie from q, as a chi-squared distance. 0 gives the expectation, and
+            more gives a more cautious policy.
+    """
 
     kind: ClassVar[str] = "chi2"
 

@@ -40,7 +40,11 @@ class Worst(RiskMeasure):
 
 @dataclass(frozen=True)
 class CVaR(RiskMeasure):
-    """The mean of the worst `tail` share of the outcomes, for `tail` in (0, 1]."""
+    """Conditional value at risk: the mean cost of the worst outcomes.
+
+    Args:
+        tail: The share of the outcomes that counts, above 0 and at most 1. 0.1 is the worst tenth.
+    """
 
     kind: ClassVar[str] = "cvar"
     tail: float
@@ -57,7 +61,14 @@ class CVaR(RiskMeasure):
 
 @dataclass(frozen=True)
 class ECVaR(RiskMeasure):
-    """(1 - `tail_weight`) expectation + `tail_weight` CVaR(`tail`)."""
+    """A blend of the mean cost and the mean of the worst outcomes.
+
+        (1 - tail_weight) * expectation + tail_weight * CVaR(tail)
+
+    Args:
+        tail: The share of the outcomes that count as the worst, above 0 and at most 1.
+        tail_weight: The weight of those outcomes, from 0 to 1.
+    """
 
     kind: ClassVar[str] = "ecvar"
     tail: float

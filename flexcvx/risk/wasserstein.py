@@ -23,10 +23,15 @@ REMEMBERED = 4_000_000
 
 @dataclass(frozen=True)
 class Wasserstein(Ball):
-    """The worst mean over the p that q can be moved to at a mean distance of at most `radius`.
+    """Guards against probability that moves from outcomes to others near them.
 
-    `distance(origin, destination)` takes two outcomes, each a 1-D array of the random quantities.
-    The default is Euclidean. Radius 0 is the expectation, even where two outcomes coincide.
+    It is the largest mean cost over the probabilities that the process's own can be moved to.
+
+    Args:
+        radius: The most that probability may move on average, in the random quantities' own units.
+            0 gives the expectation, even where two outcomes coincide.
+        distance: A function `distance(origin, destination)` of two outcomes, each a 1-D array of
+            the random quantities. The default is Euclidean.
     """
 
     kind: ClassVar[str] = "wasserstein"

@@ -38,13 +38,17 @@ class StepBefore(NamedTuple):
 
 
 class Markov(Uncertainty):
-    """A Markov chain: one value of each quantity per state.
+    """A Markov chain: random quantities whose next values depend on their present ones.
 
-    `initial` is the first stage's distribution, and `transition[i][j]` the chance of going from
-    state i to state j. Values may be given per stage, and matrices per step between stages.
-    `last_observed`, the values one step before the first stage, can take the place of `initial`.
-    `noise` is an `Independent` for each state, or one for all. It adds to the state's values, and
-    may bring quantities of its own.
+    Args:
+        values: By each quantity's name, its value in each state, or one such list for each stage.
+        initial: The probability of each state in the first stage.
+        transition: A matrix whose entry [i][j] is the chance of going from state i to state j, or
+            one matrix for each step between stages.
+        noise: An `Independent` for each state, or one for all. It adds to the state's values, and
+            may bring quantities of its own.
+        last_observed: The values one step before the first stage, in place of `initial`.
+        **named: Quantities as keywords, in place of `values`, as in `wind=[0, 5, 10]`.
     """
 
     def __init__(

@@ -95,11 +95,17 @@ def as_part(key: str) -> Iterator[None]:
 
 
 class Independent(Uncertainty):
-    """Outcomes that do not depend on earlier stages.
+    """Random quantities whose outcomes do not depend on earlier stages.
 
-    Each quantity has a list of outcomes, or one such list per stage; so has `probability`, which
-    is equal if left out. Quantities vary together: outcome i takes the i-th value of each. A
-    vector quantity has such outcomes for each member, in a dictionary or in `Each`.
+    Quantities vary together: outcome i takes the i-th value of each. For quantities that are
+    unrelated, use a `Product`.
+
+    Args:
+        values: By each quantity's name, a list of its outcomes, or one such list for each stage. A
+            vector quantity has such outcomes for each member, in a dictionary or in `Each`.
+        probability: The outcomes' probabilities, or one such list for each stage. They are equal if
+            left out.
+        **named: Quantities as keywords, in place of `values`, as in `wind=[0, 5, 10]`.
     """
 
     def __init__(
@@ -113,9 +119,13 @@ class Independent(Uncertainty):
 
 
 class Tree(Uncertainty):
-    """A scenario tree, with one entry per node in every list.
+    """A scenario tree, with one entry for each node in every list.
 
-    `parent` is -1 in the first stage, and `probability` is the chance given the parent.
+    Args:
+        values: By each quantity's name, its value at each node.
+        parent: The position of each node's parent in the list, from 0, or -1 in the first stage.
+        probability: Each node's chance, given its parent.
+        **named: Quantities as keywords, in place of `values`, as in `wind=[0, 5, 10]`.
     """
 
     def __init__(

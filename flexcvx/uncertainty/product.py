@@ -30,7 +30,11 @@ MAX_TRANSITIONS = 20_000_000  # in all stages, counting equal ones once
 
 
 class Product(Uncertainty):
-    """Processes that are independent of each other. An outcome is one of each of the `parts`."""
+    """Processes that are independent of each other, such as wind and demand, as one.
+
+    Args:
+        parts: A list of processes. An outcome of the product is one outcome of each.
+    """
 
     def __init__(self, parts: Sequence[Uncertainty]) -> None:
         listed = isinstance(parts, list | tuple) and len(parts) > 0
@@ -57,7 +61,7 @@ class Product(Uncertainty):
         return tuple(sorted(name for part in self.parts for name in part.names))
 
     def starting_from(self, last_observed: Mapping[str, Any]) -> "Product":
-        """This product, with each chain whose quantities are named one step after those values."""
+        """This product, with each chain that `last_observed` names one step after those values."""
         field = "uncertainty.last_observed"
         if not hasattr(last_observed, "keys"):
             raise InputError(f"{field}: give values by name, not {last_observed!r:.60}")

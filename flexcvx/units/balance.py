@@ -16,9 +16,25 @@ from flexcvx.units.fields import Checked, is_set, limit, profile
 
 @dataclass(frozen=True, kw_only=True)
 class Balance(Checked):
-    """The units' net injection + shed - spill = `demand` - `wind`, at one bus.
+    """Demand and wind at one bus, and what it costs when they cannot be balanced.
 
-    A `shed_limit` or a `spill_limit` of 0 forbids that, and its cost may then be left out.
+    In every stage,
+
+        the units' net injection + shed - spill = demand - wind
+
+    Prices and limits can be a number, a list with a value for each stage, a pandas series, or
+    `Random`.
+
+    Args:
+        shed_cost: The cost of each unit of energy that is demanded and not served. It may be left
+            out if `shed_limit` is 0.
+        spill_cost: The cost of each unit of surplus energy that is thrown away. It may be left out
+            if `spill_limit` is 0.
+        demand: The power that must be served.
+        wind: Power that is fed in whatever is decided. For generation that can be turned down, use
+            a `Renewable`.
+        shed_limit: The most power that may go unserved. 0 forbids it.
+        spill_limit: The most power that may be thrown away. 0 forbids it.
     """
 
     shed_cost: Profile | None = profile(None)

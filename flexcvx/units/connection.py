@@ -19,10 +19,22 @@ _BOTH_WAYS = (
 
 @dataclass(frozen=True, kw_only=True)
 class Connection(BuiltIn):
-    """Buys at `import_price` and sells at `export_price`. It injects bought - sold.
+    """A site's connection to the public grid, with its tariff. It injects bought - sold.
 
-    `peak_price` is paid once, not per hour, on the amount by which the highest power bought
-    exceeds `initial_peak`. Each stage pays for its own rise in the state `peak`.
+    Prices and limits can be a number, a list with a value for each stage, a pandas series, `Each`
+    for the members of a fleet, or `Random`.
+
+    Args:
+        import_price: What it pays for each unit of energy bought.
+        export_price: What it earns for each unit of energy sold.
+        import_limit: The most power that it can buy.
+        export_limit: The most power that it can sell. By default it sells nothing.
+        peak_price: A charge on each unit of power by which the highest purchase exceeds
+            `initial_peak`. It is paid once, not per hour: each stage pays for its own rise in the
+            state `peak`.
+        initial_peak: The highest power bought so far in the billing period.
+        bus: The bus that it is connected to, in a model with several.
+        members: A count or a list of names, which makes it a fleet.
     """
 
     import_price: Profile = profile()

@@ -13,10 +13,27 @@ from flexcvx.units.fields import BuiltIn, limit, profile
 
 @dataclass(frozen=True, kw_only=True)
 class DayAhead(BuiltIn):
-    """Buys a `schedule` at `price` in advance, and injects schedule + up - down.
+    """Energy that is bought in advance and adjusted in real time.
 
-    In real time it buys `up` at price + `up_premium`, and sells `down` at price - `down_premium`.
-    The schedule lies between -`sell_limit` and `buy_limit`.
+    It buys a `schedule` in advance. In real time it buys more (`up`) or sells some back (`down`),
+    at a premium. It injects schedule + up - down.
+
+    Prices and limits can be a number, a list with a value for each stage, a pandas series, `Each`
+    for the members of a fleet, or `Random`.
+
+    Args:
+        price: The day-ahead price of a unit of energy.
+        buy_limit: The most power that the schedule may buy.
+        up_premium: What energy bought in real time costs above `price`.
+        down_premium: What energy sold in real time earns below `price`.
+        sell_limit: The most power that the schedule may sell.
+        up_limit: The most power that it may buy in real time.
+        down_limit: The most power that it may sell in real time.
+        timing: When the schedule is fixed: "before_horizon" (for every stage, before the first),
+            "before_outcome" (at the end of the stage before), "once" (one value for all stages) or
+            "after_outcome".
+        bus: The bus that it is connected to, in a model with several.
+        members: A count or a list of names, which makes it a fleet.
     """
 
     price: Profile = profile()

@@ -12,10 +12,28 @@ from flexcvx.units.fields import BuiltIn, check_feasible, check_window, fixed, l
 
 @dataclass(frozen=True, kw_only=True)
 class DeferrableLoad(BuiltIn):
-    """Draws `power`, or gives up on some of it (`curtail`), until its energy is as `required`.
+    """A load that needs an amount of energy by a deadline, and can choose when to draw it.
 
-    energy = previous + h (power + curtail), between `required` and `capacity`. Power rises by at
-    most h `ramp_up` and falls by at most h `ramp_down`.
+    It draws `power`, or gives up on some of its need (`curtail`). In a stage of h hours, the energy
+    that it has been served rises by h * (power + curtail).
+
+    Prices and limits can be a number, a list with a value for each stage, a pandas series, `Each`
+    for the members of a fleet, or `Random`.
+
+    Args:
+        power_limit: The most power that it can draw.
+        capacity: The most energy that it can take in all.
+        curtail_cost: The cost of each unit of energy that is given up.
+        required: The least energy that it must have been served by the end of each stage. For a
+            deadline, give a list that is 0 until then.
+        consumption_cost: The cost of each unit of energy that it draws.
+        curtail_limit: The most power that may be given up.
+        ramp_up: How much its power may rise in an hour.
+        ramp_down: How much its power may fall in an hour.
+        initial_power: The power that it draws before the first stage.
+        initial_energy: The energy that it has been served before the first stage.
+        bus: The bus that it is connected to, in a model with several.
+        members: A count or a list of names, which makes it a fleet.
     """
 
     power_limit: Profile = limit()

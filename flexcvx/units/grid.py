@@ -23,10 +23,15 @@ _BOTH_WAYS = (
 
 @dataclass(frozen=True, kw_only=True)
 class Line(fields.Checked):
-    """A line whose flow, positive from `source` to `target`, stays within `limit`.
+    """A line between two buses. Its flow is positive from `source` to `target`.
 
-    With a `reactance` the flow follows DC power flow. Without one it is freely chosen.
-    The share `loss` of what is sent, in either direction, does not arrive.
+    Args:
+        source: The name of the bus at one end.
+        target: The name of the bus at the other end.
+        limit: The most power that it can carry in either direction. It may vary by stage, or be
+            `Random`.
+        reactance: With one, the flow follows DC power flow. Without one, it is freely chosen.
+        loss: The share of what is sent, in either direction, that does not arrive.
     """
 
     source: str

@@ -12,10 +12,23 @@ from flexcvx.units.fields import BuiltIn, limit, profile
 
 @dataclass(frozen=True, kw_only=True)
 class Reserve(BuiltIn):
-    """Books capacity in advance, and regulates within it later. It injects up - down.
+    """Regulating capacity that is booked in advance and used later. It injects up - down.
 
-    Capacity costs `up_price` and `down_price` per unit of power and hour, up to the limits.
-    Regulation costs `up_cost` and `down_cost` per unit of energy.
+    Prices and limits can be a number, a list with a value for each stage, a pandas series, `Each`
+    for the members of a fleet, or `Random`.
+
+    Args:
+        up_price: The price of booking upward capacity, per unit of power and hour.
+        down_price: The price of booking downward capacity, per unit of power and hour.
+        up_cost: The cost of each unit of energy regulated up.
+        down_cost: The cost of each unit of energy regulated down.
+        up_limit: The most upward capacity that can be booked.
+        down_limit: The most downward capacity that can be booked.
+        timing: When the booking is fixed: "before_horizon" (for every stage, before the first),
+            "before_outcome" (at the end of the stage before), "once" (one value for all stages) or
+            "after_outcome".
+        bus: The bus that it is connected to, in a model with several.
+        members: A count or a list of names, which makes it a fleet.
     """
 
     up_price: Profile = profile(0.0)

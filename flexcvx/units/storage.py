@@ -22,14 +22,32 @@ from flexcvx.units.fields import (
 
 @dataclass(frozen=True, kw_only=True)
 class Storage(BuiltIn):
-    """Charges and discharges with losses, and injects discharge - charge.
+    """A battery, or any other store of energy. It injects discharge - charge.
 
-    energy = (1 - `self_discharge`)^h previous
-             + h (`charge_efficiency` charge - discharge / `discharge_efficiency` - `drain`),
-    between `required` and `capacity`. The drain, such as driving, is outside the balance.
+    In a stage of h hours, its energy becomes
 
-    Energy below `soft_minimum` costs `shortfall_cost` per unit and hour. Over the horizon, the
-    energy charged plus that discharged is at most `throughput_budget`.
+        (1 - self_discharge)^h * previous
+        + h * (charge_efficiency * charge - discharge / discharge_efficiency - drain)
+
+    Prices and limits can be a number, a list with a value for each stage, a pandas series, `Each`
+    for the members of a fleet, or `Random`.
+
+    Args:
+        capacity: The most energy that it can hold.
+        charge_limit: The most power that it can draw.
+        discharge_limit: The most power that it can deliver.
+        required: The least energy that it must hold at the end of each stage.
+        throughput_cost: The cost of each unit of energy charged or discharged, such as wear.
+        charge_efficiency: The share of the energy drawn that is stored, above 0 and at most 1.
+        discharge_efficiency: The share of the energy taken out that is delivered.
+        initial_energy: The energy that it holds before the first stage.
+        self_discharge: The share of its energy that it loses in an hour.
+        drain: Power that leaves the store without reaching the grid, such as driving.
+        soft_minimum: The energy below which it pays `shortfall_cost`. Give both or neither.
+        shortfall_cost: The cost of each unit of energy below `soft_minimum`, per hour.
+        throughput_budget: The most energy that it may charge plus discharge over the horizon.
+        bus: The bus that it is connected to, in a model with several.
+        members: A count or a list of names, which makes it a fleet.
     """
 
     capacity: Profile = limit()

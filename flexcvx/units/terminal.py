@@ -17,9 +17,18 @@ from flexcvx.units.fields import Checked, fixed, ruled
 
 @dataclass(frozen=True, kw_only=True)
 class TerminalValue(Checked):
-    """The cost of ending with a state at x.
+    """What a state is worth when the horizon ends, so that the last stages do not use it up.
 
-    It is -`price` x + `below` pos(`target` - x)^exponent + `above` pos(x - `target`)^exponent.
+    Ending at x costs
+
+        -price * x + below * max(target - x, 0)^exponent + above * max(x - target, 0)^exponent
+
+    Args:
+        price: What each unit that is left is worth.
+        target: The level at which the state should end.
+        below: The weight of the cost of ending below `target`.
+        above: The weight of the cost of ending above `target`.
+        exponent: 1 for a cost that is proportional to the distance, 2 for its square. At least 1.
     """
 
     price: Fixed = fixed(0.0)

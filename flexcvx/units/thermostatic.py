@@ -34,7 +34,18 @@ _LIMITS = ("min_temperature", "max_temperature")
 
 @dataclass(frozen=True, kw_only=True)
 class Discomfort(Checked):
-    """cold pos(-d - deadband)^exponent + warm pos(d - deadband)^exponent, for a deviation d."""
+    """The cost per hour of being away from the ideal temperature.
+
+    At d degrees above the ideal, it is
+
+        cold * max(-d - deadband, 0)^exponent + warm * max(d - deadband, 0)^exponent
+
+    Args:
+        cold: The weight of being too cold.
+        warm: The weight of being too warm.
+        exponent: 1 for a cost that is proportional to the distance, 2 for its square. At least 1.
+        deadband: The degrees on either side of the ideal that cost nothing.
+    """
 
     cold: Fixed = fixed(low=0)
     warm: Fixed = fixed(low=0)
@@ -52,13 +63,38 @@ class Discomfort(Checked):
 
 @dataclass(frozen=True, kw_only=True)
 class ThermostaticLoad(BuiltIn):
-    """Heats or cools, and pays any convex `discomfort` for the temperature less the `ideal`.
+    """A house with a heater or a heat pump, a freezer, or anything else kept near a temperature.
 
-    T = (1 - a) previous + a `ambient` + g (`heat_gain` heat - `cool_gain` cool), where
-    a = 1 - (1 - `leak`)^h and g = a / `leak`, which is exact at any step length. It stays
-    between `min_temperature` and `max_temperature`; with either, `ideal` and `discomfort` may be
-    left out. For a heat pump, `heat_cop` and `cool_cop` multiply the gains. Each holds pairs of an
-    ambient temperature and the coefficient of performance there.
+    It draws heat + cool. In a stage of h hours, its temperature becomes
+
+        (1 - a) * previous + a * ambient + g * (heat_gain * heat - cool_gain * cool)
+
+    where a = 1 - (1 - leak)^h and g = a / leak, which is exact at any step length. Give `ideal` and
+    `discomfort`, or a limit on the temperature, or both.
+
+    Prices and limits can be a number, a list with a value for each stage, a pandas series, `Each`
+    for the members of a fleet, or `Random`.
+
+    Args:
+        initial_temperature: The temperature before the first stage.
+        ideal: The temperature at which there is no discomfort.
+        ambient: The temperature around it, such as that outdoors.
+        leak: The share of the difference from `ambient` that is lost in an hour, from 0 to 1.
+        discomfort: The cost per hour of the temperature less `ideal`: a `Discomfort`, or any convex
+            CVXPY function, such as `cp.square`.
+        heat_limit: The most power that it can draw for heating.
+        cool_limit: The most power that it can draw for cooling.
+        heat_gain: The degrees gained from a unit of energy spent on heating.
+        cool_gain: The degrees lost from a unit of energy spent on cooling.
+        heat_cost: The cost of each unit of energy spent on heating.
+        cool_cost: The cost of each unit of energy spent on cooling.
+        min_temperature: The lowest temperature allowed at the end of each stage.
+        max_temperature: The highest temperature allowed at the end of each stage.
+        heat_cop: For a heat pump, pairs of an ambient temperature and the coefficient of
+            performance there, such as `[[-7, 2.5], [7, 4.1]]`. It multiplies `heat_gain`.
+        cool_cop: The same for cooling. It multiplies `cool_gain`.
+        bus: The bus that it is connected to, in a model with several.
+        members: A count or a list of names, which makes it a fleet.
     """
 
     initial_temperature: Fixed = fixed()

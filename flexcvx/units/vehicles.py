@@ -37,15 +37,34 @@ class _Plan(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Vehicles(Checked, Unit):
-    """A fleet with a member for each stay that overlaps the horizon, or that `members` names.
+    """Electric vehicles, as a fleet with a member for each stay at a charge point.
 
-    `stays` has the columns arrival, departure, energy and perhaps power. A column with the name of
-    another field gives that field for each stay. Power and energy are counted at the charge point.
+    Power and energy are counted at the charge point. In a stage of h hours, a battery's energy
+    rises by
 
-    battery = previous + h (`charge_efficiency` charge - discharge / `discharge_efficiency`), from
-    `initial_energy` on arrival, between `minimum_energy` and `capacity`. What it lacks at departure
-    is the shortfall. Limits shrink with the share of a step that the vehicle is away, and a stay
-    that is partly outside the horizon needs the share of its energy that is inside.
+        h * (charge_efficiency * charge - discharge / discharge_efficiency)
+
+    What it lacks at departure is its `shortfall`. Limits shrink with the share of a step that the
+    vehicle is away. A stay that is partly outside the horizon needs the share of its energy that is
+    inside.
+
+    Args:
+        stays: A table with the columns arrival, departure, energy and perhaps power, as
+            `read_stays` returns. A column with the name of another field gives that field for each
+            stay.
+        shortfall_cost: The cost of each unit of energy that is missing at departure.
+        charge_limit: The most power that a vehicle can draw. Where the table gives a power too, the
+            lower one holds.
+        discharge_limit: The most power that a vehicle can feed back. By default it feeds back none.
+        discharge_cost: The cost of each unit of energy fed back, such as wear.
+        charge_efficiency: The share of the energy drawn that reaches the battery.
+        discharge_efficiency: The share of the energy taken from the battery that is delivered.
+        initial_energy: The energy in the battery on arrival.
+        minimum_energy: The energy below which the battery is not discharged.
+        capacity: The most energy that the battery can hold. By default, what it should hold at
+            departure.
+        bus: The bus that the charge points are connected to, in a model with several.
+        members: The names of the stays to plan. By default, all that overlap the horizon.
     """
 
     stays: Any

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 from flexcvx import checks
 from flexcvx.compiler import Part, Problem, compile_problem, declare
 from flexcvx.errors import FlexcvxWarning, InputError
+from flexcvx.model.description import inventory, labels
 from flexcvx.model.portfolio import Portfolio
 from flexcvx.profiles import Horizon, stage_starts, step_lengths
 from flexcvx.risk import per_stage
@@ -30,6 +32,7 @@ def compose(model: Portfolio) -> tuple[Horizon, tuple[Part, ...], Problem]:
     hours = step_lengths(model.step_hours, stages)
     discount = checks.positive("discount", model.discount, high=1)
     per_stage(model.risk, stages)
+    named = labels(model)
     uncertainty = Certain() if model.uncertainty is None else model.uncertainty
     _expect(
         "uncertainty", uncertainty, Uncertainty, "an Independent, a Markov, a Tree or a Product"
@@ -66,7 +69,8 @@ def compose(model: Portfolio) -> tuple[Horizon, tuple[Part, ...], Problem]:
             declare("terminal", "terminal", end, horizon, graph, prefix="", last_only=True)
         )
     problem = compile_problem(parts, horizon, graph, discount=discount, initial=initial)
-    return horizon, tuple(parts), problem
+    description = named | {"portfolio": inventory(model, units, horizon)}
+    return replace(horizon, description=description), tuple(parts), problem
 
 
 def _all_units(model: Portfolio) -> dict[str, Unit]:

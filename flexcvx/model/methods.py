@@ -10,6 +10,7 @@ from flexcvx import checks, exact
 from flexcvx.certificate import TOLERANCE
 from flexcvx.deciding.rule import FutureCosts
 from flexcvx.errors import InfeasibleError, MethodError, SolveError, UnboundedError
+from flexcvx.model.notebook import LINE
 from flexcvx.parallel import one_thread
 from flexcvx.prices.choice import suits_prices
 from flexcvx.results import TreeSolution, nested_values
@@ -133,6 +134,8 @@ class Learnt:
             if options.progress:
                 with one_thread():  # the user's own solves must not meet our pool of threads
                     options.progress(progress)
+            else:
+                LINE.show(progress)
 
         def attempt(problem: Scaled) -> None:
             kinds = METHODS[self.method]()
@@ -141,6 +144,8 @@ class Learnt:
             method = kinds[1](self.futures, deadline, options, self.record.latest.iteration)
             Trainer(method, self.record, options, deadline, report).run()
 
+        if not options.progress:
+            LINE.show()
         with one_thread(), deadline.catching_interrupt():
             try:
                 try:
@@ -152,6 +157,10 @@ class Learnt:
                     until_certified(first_scaling(self.futures.problem.original), attempt)
             except BaseException:
                 self.method, self.futures, self.record = before
+                if not options.progress:
+                    LINE.show(status="failed")
                 raise
             self.is_on_trial = False
+            if not options.progress:
+                LINE.show(self.record.latest, self.record.status)
             save()

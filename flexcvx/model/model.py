@@ -27,14 +27,31 @@ from flexcvx.training.record import Progress
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model(CompiledPortfolio):
-    """A portfolio of named units over `stages` steps of `step_hours`, one length or a list.
-
-    Give one `balance`, or `buses` with a balance each and `lines` between them. `risk` is the
-    measure used unless a solver is given another. `start` gives results their time stamps. Each
-    stage's cost counts `discount` times that of the one before. `terminal` prices the final
-    states, and `initial` overrides first ones; both go by names such as "battery.energy".
+    """A portfolio of named units, planned over a number of stages.
 
     A model is checked and compiled when it is made. `dataclasses.replace` makes a variant.
+
+    Args:
+        units: Each unit by its name. A plain function of the `Stage` will do for a unit.
+        stages: How many steps the horizon has.
+        balance: The demand and the wind, if there is one bus.
+        uncertainty: The process behind every `Random` value: an `Independent`, a `Markov`, a `Tree`
+            or a `Product`.
+        risk: The risk measure, or one for each stage, unless a solver is given another. By default
+            the expectation.
+        step_hours: The length of a stage in hours, or a list with one for each stage.
+        start: When the first stage starts. It aligns time series, and gives results their time
+            stamps.
+        buses: A `Balance` for each bus by its name, in place of `balance`.
+        lines: Each `Line` between the buses by its name.
+        discount: How much each stage's cost counts, relative to that of the stage before.
+        terminal: What the final states are worth: a `TerminalValue` by names such as
+            "battery.energy", or a convex function of the states by those names.
+        initial: Values for the first states by those names, in place of the units' own.
+        currency: What costs are counted in, such as "EUR". It labels reports and figures, and
+            converts nothing.
+        power_unit: What power is counted in, such as "kW", and so energy in kWh. It too is only a
+            label.
     """
 
     @property
@@ -63,9 +80,13 @@ class Model(CompiledPortfolio):
     ) -> xr.Dataset:
         """Solve the whole scenario tree exactly. The results have one path for each leaf.
 
-        `solver` is any that CVXPY knows, or "decomposition"; by default the tree's shape decides.
-        `keep` names the variables to record, with `*` as a wildcard. `max_nodes` raises the limit
-        on the tree's size. `progress` is called before and after each pass over the tree.
+        Args:
+            risk: A measure, or one for each stage, in place of the model's.
+            solver: Any that CVXPY knows, or "decomposition". By default the tree's shape decides.
+            keep: The names of the variables to record, with `*` as a wildcard. By default all.
+            max_nodes: Raises the limit on the tree's size.
+            progress: A function that gets a `SolveProgress` before and after each pass over the
+                tree.
         """
         if progress is not None and not callable(progress):
             raise InputError(f"progress: expected a function, but got {progress!r:.60}")
@@ -81,7 +102,10 @@ class Model(CompiledPortfolio):
     def extensive_form(
         self, risk: Risk | None = None, *, max_nodes: int | None = None
     ) -> exact.ExtensiveForm:
-        """The whole tree as one `cvxpy.Problem`, with its variables by name."""
+        """The whole tree as one `cvxpy.Problem`, with its variables by name.
+
+        `risk` and `max_nodes` are as in `solve`.
+        """
         self._compiled.check_size(max_nodes)
         return exact.extensive_form(self._compiled.scaled, self._compiled.risks(risk))
 
@@ -100,18 +124,27 @@ class Model(CompiledPortfolio):
         checkpoint_every: float = 30.0,
         progress: Callable[[Progress], None] | None = None,
     ) -> "Policy[Model]":
-        """Train a policy, until the relative `gap` closes, it stalls, or a limit is met.
+        """Train a policy, until the gap closes, the lower bound stops improving, or a limit is met.
 
-        `method` is "sddp", "prices" (price decomposition, for many members that only the balance
-        ties together), or "auto" to choose by the model.
+        Ctrl-C, or interrupting a notebook, stops training and returns the policy so far.
 
-        Without a `gap` it aims for 0.1%, or 1% on large stages, but where a proof is dear it stops
-        once the lower bound stalls, and reports the gap that a few estimates give.
-
-        `upper_bound` is "auto", or the kind to use: "exact", "deterministic", "statistical" or
-        "none". `workers` is a number of threads or a Dask client. The policy is saved to
-        `checkpoint` every so many seconds and at the end. `progress` is called after each
-        iteration. Ctrl-C stops training and returns the policy so far.
+        Args:
+            risk: A measure, or one for each stage, in place of the model's.
+            method: "sddp" (stochastic dual dynamic programming), "prices" (price decomposition, for
+                many members that only the balance ties together), or "auto" to choose by the model.
+            gap: The relative distance between the bounds at which to stop. Without one it aims for
+                0.1%, or 1% on large stages. If proving that would take long, it stops when the
+                lower bound no longer improves, and reports the gap to an estimated upper bound.
+            time_limit: The most seconds to train for.
+            iterations: The most iterations to train for.
+            seed: Sets the random paths that training follows.
+            upper_bound: "auto", or the kind to use: "exact", "deterministic", "statistical" or
+                "none".
+            workers: A number of threads, or a Dask client.
+            checkpoint: A file that the policy is saved to during training and at the end.
+            checkpoint_every: The seconds between those saves.
+            progress: A function that gets a `Progress` after each iteration. Without one, a
+                notebook shows a line of progress.
         """
         options = Options(
             gap=gap,

@@ -36,6 +36,8 @@ class Portfolio:
     discount: float = 1.0
     terminal: TerminalCost | None = None
     initial: Mapping[str, Any] | None = None
+    currency: str | None = None
+    power_unit: str | None = None
 
     def __post_init__(self) -> None:
         if np.iterable(self.step_hours):

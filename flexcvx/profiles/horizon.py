@@ -25,6 +25,7 @@ class Horizon:
     quantities: tuple[str, ...] = ()  # with one for each member of a vector
     buses: tuple[str, ...] = ()
     vectors: Mapping[str, pd.Index] = field(default_factory=dict)  # their members, by name
+    description: Mapping[str, str] = field(default_factory=dict)  # for the results' attrs
 
     @property
     def lengths(self) -> Floats:

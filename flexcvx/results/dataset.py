@@ -103,6 +103,7 @@ class Layout:
             "flexcvx_format": RESULTS_FORMAT,
             "step_hours": np.array(horizon.hours).tolist(),
             "discount": discount,
+            **horizon.description,
             **attrs,
         }
         if horizon.times is not None:

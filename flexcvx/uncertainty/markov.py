@@ -5,6 +5,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 
 from flexcvx import checks
@@ -19,7 +20,10 @@ from flexcvx.uncertainty.processes import (
     continued,
     entries_of,
     graph_of,
+    summaries,
+    summary,
 )
+from flexcvx.uncertainty.summary import Summary, by_stage
 from flexcvx.uncertainty.tables import (
     chances_of,
     named_values,
@@ -144,6 +148,21 @@ def _continued(process: Markov, observed: Mapping[str, float]) -> Markov:
     if process.last_observed is None:
         return process
     return process.starting_from({name: observed[name] for name in process.names})
+
+
+@summaries.register
+def _summaries(chain: Markov) -> list[Summary]:
+    if chain.noise or any(isinstance(v, list) for v in (*chain.values.values(), chain.transition)):
+        holds = f"{chain._stages:,} stages" + " with noise" * bool(chain.noise)
+        return summary(chain, holds, by_stage(graph_of(chain, chain._stages)))
+    size = len(chain.initial)
+    table = pd.DataFrame(
+        np.column_stack([value_tables(chain.values, 1)[0], chain.initial, chain.transition]),
+        columns=pd.Index(
+            [*chain.names, "initial", *(f"to {n}" for n in range(size))], name="state"
+        ),
+    )
+    return summary(chain, "each state's values, and its chances at first and in a step", table)
 
 
 def _noise(given: Any) -> tuple[Independent, ...]:

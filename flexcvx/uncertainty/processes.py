@@ -15,6 +15,7 @@ from flexcvx import checks, notices
 from flexcvx.errors import InputError
 from flexcvx.profiles.horizon import Hours, describe_steps, entry_names, same_steps
 from flexcvx.uncertainty.graph import Graph, Layer
+from flexcvx.uncertainty.summary import Summary, by_stage
 from flexcvx.uncertainty.tables import (
     chances_of,
     each_stage,
@@ -38,8 +39,14 @@ class Uncertainty:
         """The random quantities, in alphabetical order."""
         return tuple(sorted(self.values))
 
-    def __repr__(self) -> str:
+    def __str__(self) -> str:
         return f"{type(self).__name__}({', '.join(entries_of(self))})"
+
+    def __repr__(self) -> str:
+        return "\n\n".join(part.text() for part in summaries(self)) or str(self)
+
+    def _repr_html_(self) -> str | None:
+        return "".join(part.html() for part in summaries(self)) or None
 
 
 Process = TypeVar("Process", bound=Uncertainty)
@@ -165,6 +172,35 @@ class Certain(Uncertainty):
 def graph_of(process: Any, stages: int) -> Graph:
     """A process over `stages` stages. Each kind registers its own."""
     raise NotImplementedError
+
+
+@singledispatch
+def summaries(process: Uncertainty) -> list[Summary]:
+    """What a process holds. Each kind registers its own."""
+    return []
+
+
+def summary(process: Uncertainty, holds: str, table: pd.DataFrame) -> list[Summary]:
+    hours = process._fitted_hours
+    fitted = "" if hours is None else f", fitted to steps of {describe_steps(hours)}"
+    return [Summary(f"{process}: {holds}{fitted}", table)]
+
+
+@summaries.register
+def _independent_summary(process: Independent) -> list[Summary]:
+    stages = stages_given([*process.values.values(), process.probability], default=0)
+    if stages:
+        return summary(process, f"{stages:,} stages", by_stage(graph_of(process, stages)))
+    layer = graph_of(process, 1).layers[0]
+    table = pd.DataFrame(layer.values, layer.label, process.names).rename_axis(columns="outcome")
+    table.insert(0, "probability", layer.transition.toarray()[0], allow_duplicates=True)
+    return summary(process, "the same outcomes in every stage", table)
+
+
+@summaries.register
+def _tree_summary(process: Tree) -> list[Summary]:
+    graph = graph_of(process, len(_levels(process.parent)))
+    return summary(process, f"{len(process.parent):,} nodes", by_stage(graph))
 
 
 @graph_of.register

@@ -23,8 +23,10 @@ from flexcvx.uncertainty.processes import (
     entries_of,
     graph_of,
     needless,
+    summaries,
     warn_of_other_steps,
 )
+from flexcvx.uncertainty.summary import Summary
 
 MAX_TRANSITIONS = 20_000_000  # in all stages, counting equal ones once
 
@@ -41,7 +43,7 @@ class Product(Uncertainty):
         if not listed or not all(isinstance(part, Uncertainty) for part in parts):
             raise InputError(
                 "uncertainty.parts: expected a list of processes, as in "
-                f"[Independent(...), Markov(...)], but got {parts!r:.80}"
+                f"[Independent(...), Markov(...)], but got {parts!s:.80}"
             )
         self.parts: tuple[Uncertainty, ...] = tuple(
             own for part in parts for own in (part.parts if isinstance(part, Product) else [part])
@@ -75,8 +77,13 @@ class Product(Uncertainty):
             raise InputError(f"{field}: names no quantity of a chain; only a chain has a past")
         return Product(parts)
 
-    def __repr__(self) -> str:
-        return f"Product({', '.join(map(repr, self.parts))})"
+    def __str__(self) -> str:
+        return f"Product({', '.join(map(str, self.parts))})"
+
+
+@summaries.register
+def _summaries(process: Product) -> list[Summary]:
+    return [own for part in process.parts for own in summaries(part)]
 
 
 @needless.register

@@ -23,6 +23,7 @@ from flexcvx.fit import (
 )
 from flexcvx.io.case import read_case
 from flexcvx.io.netcdf import load_results, save_results
+from flexcvx.io.pypsa import from_pypsa
 from flexcvx.io.report import write_results
 from flexcvx.io.series import find_gaps, forecast_errors, read_history, read_series
 from flexcvx.io.sof import SofCase, read_sof, write_sof
@@ -126,6 +127,7 @@ __all__ = [
     "fit_independent",
     "fit_markov",
     "forecast_errors",
+    "from_pypsa",
     "load_results",
     "parallel_map",
     "plot",

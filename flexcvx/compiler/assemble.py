@@ -85,7 +85,7 @@ def compile_problem(
         tuple(programs[place] for place in places),
         graph,
         start,
-        prelude,
+        prelude._replace(period=horizon.stages) if graph.is_cyclic else prelude,
         tuple(readouts[place] for place in places),
         labels,
     )

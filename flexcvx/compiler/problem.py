@@ -1,9 +1,10 @@
 """A compiled model: its stages, its random process, and where the user's quantities are."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import pandas as pd
 
@@ -68,6 +69,17 @@ class Stages:
     def most_states(self) -> int:
         return max(program.incoming for program in self.programs)
 
+    @property
+    def cycle_discount(self) -> float:
+        """The weight of what follows the last place, as seen from the first."""
+        return math.prod(program.discount for program in self.programs)
+
+    def _repeated(self, cycles: int, **more: Any) -> Self:
+        graph = replace(self.graph, layers=self.graph.layers * cycles)
+        longer = replace(self, programs=self.programs * cycles, graph=graph, **more)
+        vars(longer)["features"] = self.features * cycles
+        return longer
+
 
 @dataclass(frozen=True, eq=False)
 class Problem(Stages):
@@ -84,3 +96,9 @@ class Problem(Stages):
     @cached_property
     def sizes(self) -> Sizes:
         return Sizes(self.alike, self.initial)
+
+    def repeated(self, cycles: int) -> Self:
+        """A horizon that repeats, written out for so many cycles."""
+        longer = self._repeated(cycles, readouts=self.readouts * cycles)
+        vars(longer)["sizes"] = self.sizes
+        return longer

@@ -1,7 +1,7 @@
 """What the rest of the package needs of a model. It is no part of the public interface."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -39,8 +39,12 @@ class Compiled:
     def graph(self) -> Graph:
         """The uncertainty over the user's stages."""
         graph = self.problem.graph
-        layers = tuple(self.problem.prelude.dropped(graph.layers))
-        return Graph(graph.names, layers, graph.remembers_path)
+        return replace(graph, layers=tuple(self.problem.prelude.dropped(graph.layers)))
+
+    def lasting(self, stages: int) -> "Compiled":
+        """A horizon that repeats, written out for at least `stages` and shown for just those."""
+        problem = self.problem.repeated(-(-stages // self.horizon.stages))
+        return replace(self, horizon=self.horizon.lasting(stages), problem=problem)
 
     @cached_property
     def identity(self) -> dict[str, Any]:
@@ -68,6 +72,12 @@ class Compiled:
         return min(MAX_NODES, MAX_TREE_VARIABLES // width)
 
     def check_size(self, max_nodes: int | None) -> None:
+        if self.graph.is_cyclic:
+            raise InputError(
+                "cyclic: a horizon that repeats has an endless tree, which cannot be solved or "
+                "walked whole. Train a policy and simulate it; or solve a few cycles exactly in a "
+                "model that is not cyclic, with that policy's terminal_value() at its end"
+            )
         limit = self.most_nodes if max_nodes is None else checks.count("max_nodes", max_nodes)
         if self.graph.tree_size > limit:
             raise InputError(
@@ -80,7 +90,7 @@ class Compiled:
     def node_count(self) -> str:
         nodes = self.graph.tree_size
         if nodes == np.inf:
-            return "over 1e290"
+            return "endlessly many" if self.graph.is_cyclic else "over 1e290"
         return f"{nodes:,.0f}" if nodes < 1e12 else f"{nodes:.2g}"
 
 

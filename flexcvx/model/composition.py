@@ -11,13 +11,14 @@ import pandas as pd
 from flexcvx import checks
 from flexcvx.compiler import Part, Problem, compile_problem, declare
 from flexcvx.errors import FlexcvxWarning, InputError
+from flexcvx.model.cycles import check_repeating, is_cyclic
 from flexcvx.model.description import inventory, labels
 from flexcvx.model.portfolio import Portfolio
 from flexcvx.profiles import Horizon, stage_starts, step_lengths
 from flexcvx.risk import per_stage
 from flexcvx.stage import Unit, fleet
 from flexcvx.uncertainty import Uncertainty
-from flexcvx.uncertainty.processes import Certain, graph_of, needless, warn_of_other_steps
+from flexcvx.uncertainty.processes import Certain, cycle_of, graph_of, needless, warn_of_other_steps
 from flexcvx.units import Balance, Buses, Function, Grid, Line, Terminal
 from flexcvx.units.fields import BuiltIn, check_feasible, check_fixed, check_outcomes
 from flexcvx.units.vehicles import Vehicles, on_horizon
@@ -39,7 +40,8 @@ def compose(model: Portfolio) -> tuple[Horizon, tuple[Part, ...], Problem]:
     )
     initial = {} if model.initial is None else model.initial
     _expect("initial", initial, Mapping, "values by state name")
-    graph, units = graph_of(uncertainty, stages), _all_units(model)
+    units = _all_units(model)
+    graph = (cycle_of if is_cyclic(model, discount) else graph_of)(uncertainty, stages)
     times = _times(model.start, np.full(stages, hours))
     buses = tuple(sorted(model.buses or ()))
     horizon = Horizon(stages, hours, times, graph.names, buses, dict(uncertainty.vectors))
@@ -58,6 +60,8 @@ def compose(model: Portfolio) -> tuple[Horizon, tuple[Part, ...], Problem]:
         parts.append(declare(name, field, unit, horizon, graph, prefix=prefix))
     if "balance" not in units:
         _refuse_injections(parts)
+    if graph.is_cyclic:
+        check_repeating(units, parts)
     _warn_of_unused(uncertainty, parts)
     warn_of_other_steps(uncertainty, hours)
     if model.terminal is not None:

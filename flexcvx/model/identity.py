@@ -27,6 +27,7 @@ def identity(
         "stages": horizon.stages,
         "step_hours": np.array(horizon.hours, float).tolist(),
         "discount": float(discount),
+        **({"cyclic": True} if graph.is_cyclic else {}),
         "units": list(units),
         "buses": list(horizon.buses),
         "random quantities": list(graph.names),
@@ -40,6 +41,8 @@ def identity(
 
 def difference(saved: dict[str, Any], own: dict[str, Any]) -> str | None:
     """The first thing in which two identities differ, in words, if there is one."""
+    if saved.get("cyclic") != own.get("cyclic"):
+        return "only one of the two is cyclic"
     for key, value in own.items():
         if key == "digests" or saved[key] == value:
             continue

@@ -34,6 +34,7 @@ class Portfolio:
     buses: Mapping[str, Balance] | None = None
     lines: Mapping[str, Line] | None = None
     discount: float = 1.0
+    cyclic: bool = False
     terminal: TerminalCost | None = None
     initial: Mapping[str, Any] | None = None
     currency: str | None = None

@@ -1,7 +1,7 @@
 """A model's stages on the clock."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import groupby, pairwise
 from typing import Any, TypeAlias
 
@@ -31,6 +31,12 @@ class Horizon:
     def lengths(self) -> Floats:
         """The hours of each stage."""
         return np.full(self.stages, self.hours, float)
+
+    def lasting(self, stages: int) -> "Horizon":
+        """The first `stages` stages of this horizon, as it repeats."""
+        lengths = np.resize(self.lengths, stages)
+        times = None if self.times is None else stage_starts(self.times[0], lengths)
+        return replace(self, stages=stages, hours=step_lengths(lengths, stages), times=times)
 
     def places(self, vector: str) -> Ints:
         """Where the members of a vector stand among the quantities."""

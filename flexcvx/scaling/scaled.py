@@ -38,6 +38,16 @@ class Scaled(Stages):
     def cost_unit(self) -> float:
         return float(2.0**self.scales.cost)
 
+    def repeated(self, cycles: int) -> "Scaled":
+        """A horizon that repeats, written out for so many cycles."""
+        return self._repeated(
+            cycles,
+            original=self.original.repeated(cycles),
+            full_price=self.full_price * cycles,
+            column_units=self.column_units * cycles,
+            coupling_factors=self.coupling_factors * cycles,
+        )
+
     def _state_units(self, place: int) -> Floats:
         place %= len(self.programs)  # the declared states leave the last stage, and enter the first
         return self.column_units[place][: self.programs[place].incoming]

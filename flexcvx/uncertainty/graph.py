@@ -3,11 +3,14 @@
 A *context* is all that the past says about the future, so each has one cost-to-go function. An
 independent process has one context a stage, a Markov chain one for each state, and a tree one for
 each node.
+
+In a cycle, the contexts after the last layer are those before the first. The very first stage is
+entered from context 0, to which no outcome leads if the process has a memory.
 """
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -111,6 +114,7 @@ class Graph:
     names: tuple[str, ...]
     layers: tuple[Layer, ...]
     remembers_path: bool = False  # an observation must follow the branch taken so far
+    is_cyclic: bool = field(default=False, kw_only=True)
 
     @classmethod
     def pruned(
@@ -130,13 +134,16 @@ class Graph:
 
     def with_prelude(self) -> "Graph":
         """This graph after one more stage, in which nothing is learnt."""
-        zero = np.zeros(1, dtype=np.intp)
-        prelude = Layer(self.layers[0].values[:1], sp.csr_array(np.ones((1, 1))), zero, zero)
-        return Graph(self.names, (prelude, *self.layers), self.remembers_path)
+        same = np.arange(self.layers[0].transition.shape[0])
+        passed_on = sp.csr_array((np.ones(len(same)), (same, same)))
+        prelude = Layer(self.layers[0].values[0 * same], passed_on, same, same)
+        return replace(self, layers=(prelude, *self.layers))
 
     @cached_property
     def tree_size(self) -> float:
         """How many nodes the full scenario tree has; infinite beyond a float's range."""
+        if self.is_cyclic:
+            return np.inf
         total = 0.0
         reaching: Floats = np.ones(1)
         for layer in self.layers:
@@ -170,7 +177,7 @@ class Graph:
         Given the contexts before, a tree stays on its branch and a chain breaks ties by them.
         """
         found, doubtful = self.layers[stage].nearest(values, contexts, self.remembers_path)
-        if doubtful and stage + 1 < len(self.layers):
+        if doubtful and (self.is_cyclic or stage + 1 < len(self.layers)):
             warnings.warn(
                 "uncertainty: outcomes with the same values lead to different futures, so the "
                 "policy takes the likeliest; add a quantity that tells them apart",

@@ -2,6 +2,8 @@
 
 import copy
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from functools import reduce
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -18,6 +20,7 @@ from flexcvx.uncertainty.processes import (
     Uncertainty,
     as_part,
     continued,
+    cycle_of,
     entries_of,
     graph_of,
     summaries,
@@ -48,7 +51,8 @@ class Markov(Uncertainty):
         values: By each quantity's name, its value in each state, or one such list for each stage.
         initial: The probability of each state in the first stage.
         transition: A matrix whose entry [i][j] is the chance of going from state i to state j, or
-            one matrix for each step between stages.
+            one matrix for each step between stages. In a cyclic model, the step from the last
+            stage back to the first is one of those.
         noise: An `Independent` for each state, or one for all. It adds to the state's values, and
             may bring quantities of its own.
         last_observed: The values one step before the first stage, in place of `initial`.
@@ -84,11 +88,15 @@ class Markov(Uncertainty):
         lists = [*self.values.values()]
         lists += [own for part in self.noise for own in (*part.values.values(), part.probability)]
         self._stages = stages_given(lists, default=len(matrices) + 1)
+        self._is_closed = isinstance(self.transition, list) and len(matrices) == self._stages
         if initial is None:
             self._start_from(last_observed)
         else:
             self.initial = checks.distribution("uncertainty.initial", initial)
-        graph_of(self, self._stages)
+        self._own_graph()
+
+    def _own_graph(self) -> Graph:
+        return (cycle_of if self._is_closed else graph_of)(self, self._stages)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -105,20 +113,19 @@ class Markov(Uncertainty):
         if not hasattr(observed, "keys") and len(quantities := entries_of(self)) == 1:
             observed = dict.fromkeys(quantities, observed)
         last = observation("uncertainty.last_observed", observed, self.names, self.vectors)
-        values, rows = self._step_before or self._like_the_first_step()
+        self.initial = self._chances_after(last, self._step_before or self._like_the_first_step())
+        self.last_observed = dict(zip(self.names, last.tolist(), strict=True))
+
+    def _chances_after(self, last: Floats, step: StepBefore) -> Floats:
+        """The first stage's distribution, one step after the values `last`."""
+        values, rows = step
         if len(last) == 1 and not self.noise and len(np.unique(values)) == len(values):
             order = np.argsort(values[:, 0])  # between two states, both have a share
-            self.initial = np.array(
-                [np.interp(last[0], values[order, 0], to) for to in rows[order].T]
-            )
-        else:
-            states = np.arange(len(values))
-            of_state = np.array(
-                [all(n not in part.names for part in self.noise) for n in self.names]
-            )
-            known = Layer(values, sp.csr_array((1, len(values))), states, states, of_state)
-            self.initial = rows[known.nearest(last[None], None, False)[0][0]]
-        self.last_observed = dict(zip(self.names, last.tolist(), strict=True))
+            return np.array([np.interp(last[0], values[order, 0], to) for to in rows[order].T])
+        states = np.arange(len(values))
+        of_state = np.array([all(n not in part.names for part in self.noise) for n in self.names])
+        known = Layer(values, sp.csr_array((1, len(values))), states, states, of_state)
+        return np.asarray(rows[known.nearest(last[None], None, False)[0][0]])
 
     def _like_the_first_step(self) -> StepBefore:
         matrix = self._first_matrix
@@ -133,8 +140,10 @@ class Markov(Uncertainty):
                 f"uncertainty.transition: has {size} rows for {states} states; give one per state"
             )
         self.initial = np.full(size, 1 / size)
-        first = graph_of(self, self._stages).layers[0]
-        return StepBefore(first.values, _transition(matrix, size, 0)[first.context])
+        first = self._own_graph().layers[0]
+        return StepBefore(
+            first.values, _transition(matrix, size, 0)[first.context - min(first.context)]
+        )
 
 
 def with_step_before(chain: Markov, step: StepBefore | None) -> Markov:
@@ -233,6 +242,42 @@ def _markov(process: Markov, stages: int) -> Graph:
         alive = like.label
         layers.append(Layer(values[alive], like.transition, like.context, alive))
     return Graph(process.names, tuple(_with_noise(process, layers) if process.noise else layers))
+
+
+@cycle_of.register
+def _cycle(process: Markov, stages: int) -> Graph:
+    chain, given = copy.copy(process), process.transition
+    if isinstance(given, list) and len(given) == stages:
+        chain.transition, closing = given[:-1], given[-1]
+    elif process._step_before:  # fitted, with states of its own in each stage
+        ends = value_tables(process.values, stages)[-1]
+        closing = np.array([process._chances_after(end, process._step_before) for end in ends])
+    elif isinstance(given, list):
+        raise InputError(
+            f"uncertainty.transition: has {len(given)} matrices for a cycle of {stages} stages; "
+            f"give one matrix, or {stages}, of which the last leads back to the first stage"
+        )
+    else:
+        closing = given
+    graph, size = graph_of(chain, stages), len(process.initial)  # which checks the other steps
+    steps = chain.transition if isinstance(given, list) else [given] * (stages - 1)
+    if len(closing) != (states := steps[-1].shape[1] if steps else size):
+        raise InputError(
+            f"uncertainty.transition: the step back to the first stage has {len(closing)} rows, "
+            f"but the last stage has {states} states; give one row per state"
+        )
+    closing, first = _transition(closing, size, 0), np.asarray(process.initial > 0)
+    while True:  # later cycles may reach states that the first does not
+        last = reduce(lambda reached, step: reached @ (step > 0), steps, first)
+        if np.array_equal(first, first := first | (last @ (closing > 0))):
+            break
+    chain.initial = first / first.sum()
+    layers = list(graph_of(chain, stages).layers)
+    state, drawn = np.flatnonzero(first)[layers[0].context], layers[0].transition.toarray()[0]
+    rows = np.vstack([process.initial, closing[last]])[:, state] * drawn * first.sum()
+    layers[0] = replace(layers[0], transition=sp.csr_array(rows / rows.sum(axis=1, keepdims=True)))
+    layers[-1] = replace(layers[-1], context=1 + layers[-1].context)
+    return replace(graph, layers=tuple(layers), is_cyclic=True)
 
 
 def _with_noise(process: Markov, layers: Sequence[Layer]) -> list[Layer]:

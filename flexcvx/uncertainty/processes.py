@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Hashable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import singledispatch
 from types import MappingProxyType
 from typing import Any, TypeVar
@@ -201,6 +202,14 @@ def _independent_summary(process: Independent) -> list[Summary]:
 def _tree_summary(process: Tree) -> list[Summary]:
     graph = graph_of(process, len(_levels(process.parent)))
     return summary(process, f"{len(process.parent):,} nodes", by_stage(graph))
+
+
+@singledispatch
+def cycle_of(process: Any, stages: int) -> Graph:
+    """A process whose last stage is followed by its first. Unless it says so, it starts afresh."""
+    graph = graph_of(process, stages)
+    last = replace(graph.layers[-1], context=0 * graph.layers[-1].context)
+    return replace(graph, layers=(*graph.layers[:-1], last), is_cyclic=True)
 
 
 @graph_of.register

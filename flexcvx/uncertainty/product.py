@@ -1,7 +1,7 @@
 """Processes that are independent of each other, as one."""
 
 import math
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, NamedTuple
@@ -20,6 +20,7 @@ from flexcvx.uncertainty.processes import (
     Uncertainty,
     as_part,
     continued,
+    cycle_of,
     entries_of,
     graph_of,
     needless,
@@ -128,6 +129,15 @@ class _ProductLayer(Layer):
 
 @graph_of.register
 def _product(process: Product, stages: int) -> Graph:
+    return _multiplied(process, stages, graph_of)
+
+
+@cycle_of.register
+def _cycle(process: Product, stages: int) -> Graph:
+    return _multiplied(process, stages, cycle_of)
+
+
+def _multiplied(process: Product, stages: int, graph_of: Callable[[Any, int], Graph]) -> Graph:
     graphs = []
     for place, part in enumerate(process.parts):
         with as_part(f"parts[{place}]"):
@@ -152,7 +162,7 @@ def _product(process: Product, stages: int) -> Graph:
             label = label * (layer.label.max() + 1) + layer.label[pick]
         factors = tuple(map(_Factor, own, columns, on_branch))
         layers.append(_ProductLayer(values, known[key], context, label, factors=factors))
-    return Graph(names, tuple(layers), any(on_branch))
+    return Graph(names, tuple(layers), any(on_branch), is_cyclic=graphs[0].is_cyclic)
 
 
 def _chances_key(layers: Sequence[Layer]) -> Hashable:

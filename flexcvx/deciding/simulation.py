@@ -62,12 +62,18 @@ class Recording:
             )
 
     def follow(
-        self, rule: Rule, outcomes: Ints, state: Floats | None = None, *, sampled: bool = False
+        self,
+        rule: Rule,
+        outcomes: Ints,
+        state: Floats | None = None,
+        *,
+        sampled: bool = False,
+        place: int = 0,
     ) -> dict[int, Floats]:
         """Record `rule`'s decisions from `state`, and return the state that enters each place."""
         seen: list[Floats | None] = [] if sampled else list(self._observed.swapaxes(0, 1))
         seen = self._problem.prelude.added(seen, None) + [None] * outcomes.shape[1]
-        start = None if state is None else (0, state)
+        start = None if state is None else (place, state)
         states, met = follow(rule, outcomes, values=seen, start=start, record=self.record)
         if met:
             self.notes["dead end"] = (
@@ -91,10 +97,15 @@ def gathered(
     return arrays, list(notes.values())
 
 
-def _simulate_chunk(shared: tuple[FutureCosts, Layout, bool], chunk: tuple[Ints, Floats]) -> Chunk:
-    (futures, layout, sampled), (outcomes, observed) = shared, chunk
+def _simulate_chunk(
+    shared: tuple[FutureCosts, Layout, bool, tuple[int, Floats] | None], chunk: tuple[Ints, Floats]
+) -> Chunk:
+    (futures, layout, sampled, start), (outcomes, observed) = shared, chunk
     recording = Recording(futures.problem, layout, observed)
-    recording.follow(futures.rule(), outcomes, sampled=sampled)
+    place, state = start or (0, None)
+    if state is not None:
+        state = futures.problem.state_for_solver(place, state)
+    recording.follow(futures.rule(), outcomes, state, sampled=sampled, place=place)
     return recording.arrays, recording.notes
 
 
@@ -105,10 +116,14 @@ def simulate(
     workers: Workers,
     *,
     sampled: bool,
+    start: tuple[int, Floats] | None = None,
 ) -> tuple[dict[str, Floats], list[str]]:
-    """The kept arrays for each path, from its outcomes and their values, and any warnings."""
+    """The kept arrays for each path, from its outcomes and their values, and any warnings.
+
+    `start` is a place and the state that enters it, in the user's units.
+    """
     (outcomes, observed), size = paths, futures.paths_at_once
     spans = [slice(start, start + size) for start in range(0, len(outcomes), size)]
     chunks = [(outcomes[span], observed[span]) for span in spans]
-    results = Crew(workers, (futures, layout, sampled)).map(_simulate_chunk, chunks)
+    results = Crew(workers, (futures, layout, sampled, start)).map(_simulate_chunk, chunks)
     return gathered(layout, len(outcomes), spans, results)

@@ -5,12 +5,14 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import count
+from typing import Any, NamedTuple
 
 from flexcvx import checks, exact
 from flexcvx.certificate import TOLERANCE
-from flexcvx.deciding.rule import FutureCosts
+from flexcvx.deciding.rule import FutureCosts, Tick
 from flexcvx.errors import InfeasibleError, MethodError, SolveError, UnboundedError
 from flexcvx.model.notebook import LINE
+from flexcvx.model.warm_start import WarmStart
 from flexcvx.parallel import one_thread
 from flexcvx.prices.choice import suits_prices
 from flexcvx.results import TreeSolution, nested_values
@@ -20,23 +22,33 @@ from flexcvx.scaling import Rejected, Scaled, certify, first_scaling, until_cert
 from flexcvx.sddp.decomposition import solve_tree, suits_decomposition
 from flexcvx.sddp.futures import JointCuts
 from flexcvx.sddp.method import Sddp
+from flexcvx.sddp.warm_start import take_over
 from flexcvx.training.bounds import Method
 from flexcvx.training.deadline import Deadline
+from flexcvx.training.earlier import Earlier, Reuse
 from flexcvx.training.loop import Trainer
 from flexcvx.training.options import Options
 from flexcvx.training.record import Progress, Record
 
 
-def _price_decomposition() -> tuple[type[FutureCosts], Callable[..., Method]]:
+class Parts(NamedTuple):
+    """A training method, the future costs that it makes, and how it starts from earlier ones."""
+
+    futures: type[FutureCosts]
+    method: Callable[..., Method]
+    take_over: Callable[[Any, Earlier, Tick, int], Reuse | None]
+
+
+def _price_decomposition() -> Parts:
     from flexcvx.prices.futures import MemberCosts  # its compiled code is slow to load
     from flexcvx.prices.method import PriceSearch
+    from flexcvx.prices.warm_start import take_over
 
-    return MemberCosts, PriceSearch
+    return Parts(MemberCosts, PriceSearch, take_over)
 
 
-# By name: the future costs that a training method makes, and the method.
-METHODS: dict[str, Callable[[], tuple[type[FutureCosts], Callable[..., Method]]]] = {
-    "sddp": lambda: (JointCuts, Sddp),
+METHODS: dict[str, Callable[[], Parts]] = {
+    "sddp": lambda: Parts(JointCuts, Sddp, take_over),
     "prices": _price_decomposition,
 }
 _CONIC_ATTEMPTS = 3  # then decomposition, whose simplex method is the more exact
@@ -107,27 +119,54 @@ class Learnt:
     futures: FutureCosts
     record: Record = field(default_factory=Record)
     is_on_trial: bool = False  # nobody asked for this method, and it has not yet been trained
+    warm_start: WarmStart | None = None
 
     @classmethod
     def nothing(
-        cls, method: str, problem: Scaled, risks: Sequence[RiskMeasure], options: Options
+        cls,
+        method: str,
+        problem: Scaled,
+        risks: Sequence[RiskMeasure],
+        options: Options,
+        usual: str | None = None,
     ) -> "Learnt":
+        """If `method` is "auto", the `usual` one for this model goes first."""
         by_prices = False
         if method == "auto":
             may = options.upper_bound != "deterministic"
-            by_prices = may and suits_prices(problem, options.gap)
+            by_prices = may and (usual == "prices" if usual else suits_prices(problem, options.gap))
             method = "prices" if by_prices else "sddp"
         if not isinstance(method, str) or method not in METHODS:
             raise checks.unknown("method", "training method", method, ["auto", *METHODS])
-        return cls(method, METHODS[method]()[0].untrained(problem, risks), is_on_trial=by_prices)
+        return cls(
+            method, METHODS[method]().futures.untrained(problem, risks), is_on_trial=by_prices
+        )
 
-    def train(self, options: Options, deadline: Deadline, save: Callable[[], None]) -> None:
+    def take_over(self, earlier: Earlier, options: Options, deadline: Deadline) -> Reuse | None:
+        """Begin with what an earlier policy has learnt. That takes at most half the time limit."""
+        if earlier.header["method"] != self.method:
+            return None
+        threads = options.workers if isinstance(options.workers, int) else 1
+        with one_thread(), deadline.catching_interrupt(), deadline.until(deadline.limit / 2):
+            return METHODS[self.method]().take_over(self.futures, earlier, deadline.tick, threads)
+
+    def train(
+        self,
+        options: Options,
+        deadline: Deadline,
+        save: Callable[[], None],
+        warm: tuple[Earlier, Reuse | None] | None = None,
+    ) -> None:
         """Learn more. If the certificate calls for another scaling, learning starts afresh."""
+        earlier, reuse = warm or (None, None)
         saved_at = 0.0
         before = self.method, self.futures, self.record
 
         def report(progress: Progress) -> None:
             nonlocal saved_at
+            if earlier:
+                words = reuse.words if reuse else None
+                self.warm_start = WarmStart.of(words, self.record, earlier.header)
             if deadline.seconds - saved_at >= options.checkpoint_every:
                 save()
                 saved_at = deadline.seconds
@@ -138,14 +177,15 @@ class Learnt:
                 LINE.show(progress)
 
         def attempt(problem: Scaled) -> None:
-            kinds = METHODS[self.method]()
+            nonlocal reuse
+            parts = METHODS[self.method]()
             if problem is not self.futures.problem:
-                self.futures, self.record = kinds[0].untrained(problem, before[1].risks), Record()
-            method = kinds[1](self.futures, deadline, options, self.record.latest.iteration)
-            Trainer(method, self.record, options, deadline, report).run()
+                self.futures = parts.futures.untrained(problem, before[1].risks)
+                self.record, reuse = Record(), None
+            done = reuse.iterations if reuse else self.record.latest.iteration
+            method = parts.method(self.futures, deadline, options, done)
+            Trainer(method, self.record, options, deadline, report, is_warm=bool(reuse)).run()
 
-        if not options.progress:
-            LINE.show()
         with one_thread(), deadline.catching_interrupt():
             try:
                 try:

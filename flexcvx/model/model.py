@@ -123,10 +123,14 @@ class Model(CompiledPortfolio):
         checkpoint: PathLike | None = None,
         checkpoint_every: float = 30.0,
         progress: Callable[[Progress], None] | None = None,
+        warm_start: "Policy[Any] | PathLike | None" = None,
     ) -> "Policy[Model]":
         """Train a policy, until the gap closes, the lower bound stops improving, or a limit is met.
 
         Ctrl-C, or interrupting a notebook, stops training and returns the policy so far.
+
+        `warm_start` is a policy for a similar model, or its file. Training reuses what it can of
+        it, and the bounds stay valid whatever has changed. `Policy.warm_start` says what it saved.
 
         Args:
             risk: A measure, or one for each stage, in place of the model's.
@@ -157,7 +161,7 @@ class Model(CompiledPortfolio):
             checkpoint_every=checkpoint_every,
             progress=progress,
         )
-        return trained(self, method, risk, options)
+        return trained(self, method, risk, options, warm_start)
 
     def _facts(self) -> dict[str, str]:
         own, since = self._compiled, "" if self.times is None else f" from {self.times[0]}"

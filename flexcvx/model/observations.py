@@ -70,13 +70,25 @@ def observed_values(observed: Mapping[str, Any] | None, horizon: Horizon) -> Flo
     return observation("observed", given, horizon.quantities, horizon.vectors)
 
 
+def first_state(problem: Problem, field: str, given: Any) -> tuple[int, Floats]:
+    """The place to start at and its state, with the model's own value where none is `given`.
+
+    That place is the prelude, unless the decisions in advance are given too.
+    """
+    if not hasattr(given, "keys"):
+        raise InputError(f"{field}: give values by state name, as in {{'battery.energy': 2}}")
+    state, first = named_state(problem, 0, problem.initial), problem.prelude.place(0)
+    place = first if any(name not in state for name in given.keys()) else 0  # noqa: SIM118
+    return place, state_vector(problem, place, state | dict(given), field)[0]
+
+
 def state_vector(
-    problem: Problem, stage: int, state: Mapping[str, Any]
+    problem: Problem, stage: int, state: Mapping[str, Any], field: str = "state"
 ) -> tuple[Floats, Ints | None]:
     """A named state as the vector that enters a stage, and its context if that is known."""
     slots = problem.readouts[stage].slots
-    given = by_name("state", state, tuple(slot.name for slot in slots), "state", OUTCOME, MEMORY)
-    parts = [state_value(f"state.{slot.name}", given[slot.name], slot.labels) for slot in slots]
+    given = by_name(field, state, tuple(slot.name for slot in slots), "state", OUTCOME, MEMORY)
+    parts = [state_value(f"{field}.{slot.name}", given[slot.name], slot.labels) for slot in slots]
     vector = np.concatenate([np.zeros(0), *parts])
     before = problem.graph.layers[stage - 1]
     if stage == 0 or before.contexts == 1:

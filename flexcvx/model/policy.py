@@ -17,18 +17,20 @@ from flexcvx.deciding.rule import FutureCosts
 from flexcvx.deciding.tree import Walk
 from flexcvx.errors import InputError
 from flexcvx.files import PathLike, check_writable
-from flexcvx.model import observations, policy_file
+from flexcvx.model import observations, policy_file, warm_start
 from flexcvx.model.advice import METHOD_NAMES, advice
 from flexcvx.model.bids import bids_dataset
 from flexcvx.model.compiled import CompiledPortfolio, compiled
 from flexcvx.model.display import as_html, as_text
 from flexcvx.model.methods import Learnt
 from flexcvx.model.portfolio import Risk
+from flexcvx.model.warm_start import WarmStart
 from flexcvx.parallel import Workers, one_thread
 from flexcvx.results import tree_dataset
 from flexcvx.results.cautions import notes_on
 from flexcvx.risk import RiskMeasure
 from flexcvx.training.deadline import Deadline
+from flexcvx.training.earlier import Earlier, Reuse
 from flexcvx.training.options import Options
 from flexcvx.training.record import Progress
 
@@ -105,6 +107,11 @@ class Policy(Generic[Model]):
         return self._learnt.record.latest.iteration
 
     @property
+    def warm_start(self) -> WarmStart | None:
+        """What a warm start `reused`, and its `seconds`, `cold_seconds` and `seconds_saved`."""
+        return self._learnt.warm_start
+
+    @property
     def history(self) -> xr.Dataset:
         """The seconds spent and both bounds, after each iteration."""
         latest = {progress.iteration: progress for progress in self._learnt.record.history}
@@ -151,11 +158,13 @@ class Policy(Generic[Model]):
         seed: int = 0,
         keep: str | Iterable[str] | None = None,
         workers: Workers = None,
+        initial: Mapping[str, Any] | None = None,
     ) -> xr.Dataset:
         """Follow the policy along a number of sampled paths, or along your own.
 
         Your own are each random quantity's values by name, with a row per path and a column per
-        stage. `keep` names the variables to record, with `*` as a wildcard.
+        stage. `keep` names the variables to record, with `*` as a wildcard. `initial` gives
+        states by name another value to start from.
         """
         futures, layout = self._learnt.futures, self._compiled.layout(keep)
         stages = self._model.stages
@@ -177,9 +186,10 @@ class Policy(Generic[Model]):
             followed = simulation.sample(futures.problem, rng.random((count, stages)))
         else:
             followed = simulation.locate(futures.problem, observed), observed
+        start = None if initial is None else self._first_state(initial)
         with one_thread():
             arrays, notes = simulation.simulate(
-                futures, layout, followed, workers, sampled=observed is None
+                futures, layout, followed, workers, sampled=observed is None, start=start
             )
         attrs = {"method": "simulation", "risk": self._compiled.describe(self.risk)}
         return layout.dataset(arrays, np.full(count, 1 / count), notes, attrs).assign_coords(coords)
@@ -290,6 +300,9 @@ class Policy(Generic[Model]):
             raise InputError("Policy.load: give the file's path, and then the Model")
         return cls(model, policy_file.read(path, compiled(model), risk))
 
+    def _first_state(self, initial: Mapping[str, Any]) -> tuple[int, Any]:
+        return observations.first_state(self._compiled.problem, "initial", initial)
+
     def _entering(self, stage: int, state: Mapping[str, Any] | None) -> tuple[int, Any, Any]:
         problem = self._compiled.problem
         place = problem.prelude.place(
@@ -315,6 +328,8 @@ class Policy(Generic[Model]):
             "upper bound": upper,
             "gap": "unknown" if self.gap is None else f"{self.gap:.3%}",
         }
+        if self.warm_start:
+            facts["warm start"] = str(self.warm_start)
         return facts | ({"note": note} if (note := advice_on(self)) else {})
 
     def __repr__(self) -> str:
@@ -324,16 +339,53 @@ class Policy(Generic[Model]):
         return as_html("Policy", self._facts())
 
 
-def trained(model: Model, method: str, risk: Risk | None, options: Options) -> Policy[Model]:
+def trained(
+    model: Model,
+    method: str,
+    risk: Risk | None,
+    options: Options,
+    start_from: Policy | PathLike | None = None,
+) -> Policy[Model]:
     deadline, own = Deadline(options.time_limit), compiled(model)
-    learnt = Learnt.nothing(method, own.scaled, own.risks(risk), options)
-    _train(policy := Policy(model, learnt), learnt, options, deadline)
+    risks, warm = own.risks(risk), None
+    if start_from is None:
+        learnt = Learnt.nothing(method, own.scaled, risks, options)
+    else:
+        saved = _stored(start_from)
+        header, table = saved.header, saved.table
+        with policy_file.reading(saved.source):
+            problem = warm_start.scaling_for(own, header, table)
+            earlier = warm_start.compared(problem, own, risks, header, table)
+            usual = header["method"] if warm_start.has_same_states(own, header) else None
+        learnt = Learnt.nothing(method, problem, risks, options, usual)
+        with policy_file.reading(saved.source):
+            warm = earlier, learnt.take_over(earlier, options, deadline)
+    _train(policy := Policy(model, learnt), learnt, options, deadline, warm)
+    if warm and header["method"] != learnt.method:
+        notices.warn(
+            f"warm_start: was trained by {METHOD_NAMES[header['method']]}, and this model by "
+            f"{METHOD_NAMES[learnt.method]}, so nothing was reused; set the method to keep to one"
+        )
     return policy
 
 
-def _train(policy: Policy, learnt: Learnt, options: Options, deadline: Deadline) -> None:
+def _stored(policy: Policy | PathLike) -> policy_file.Stored:
+    if isinstance(policy, Policy):
+        return policy_file.stored(compiled(policy.model), policy._learnt)
+    if not isinstance(policy, str | os.PathLike):
+        raise InputError(f"warm_start: expected a Policy or its file, but got {policy!r:.60}")
+    return policy_file.unpacked(policy)
+
+
+def _train(
+    policy: Policy,
+    learnt: Learnt,
+    options: Options,
+    deadline: Deadline,
+    warm: tuple[Earlier, Reuse | None] | None = None,
+) -> None:
     path = options.checkpoint
-    learnt.train(options, deadline, lambda: None if path is None else policy.save(path))
+    learnt.train(options, deadline, lambda: None if path is None else policy.save(path), warm)
     if learnt.record.status in ("stalled", "time_limit") and (note := advice_on(policy)):
         notices.warn(note)
 

@@ -31,6 +31,7 @@ class Learning(NamedTuple):
     stores: list[Floats]  # the energy that the fleet holds in each context after a place
     bound: float
     rung: int  # of the ladder of memories
+    is_inherited: bool = False  # the prices were found for this model, from another first state
 
 
 def to_arrays(split: Split, learning: Learning) -> tuple[dict[str, Any], dict[str, Floats]]:
@@ -49,6 +50,10 @@ def to_arrays(split: Split, learning: Learning) -> tuple[dict[str, Any], dict[st
         )
         arrays[f"market{place}"] = learning.market[place] * _market_units(split, place)
         arrays[f"prices{place}"] = problem.prices_for_user(place, pricing.prices[place])
+        outcomes, values = graph.outcomes[place], graph.base.layers[place].values
+        usual = np.zeros((len(values), pricing.prices[place].shape[1]))
+        np.add.at(usual, outcomes, arrays[f"prices{place}"] / np.bincount(outcomes)[outcomes, None])
+        arrays[f"usual{place}"] = np.hstack([values, usual])
     for place, grid in learning.grids.items():
         arrays[f"grids{place}"] = grid * problem.column_units[0][split.fleet.entries, None]
     others = []
@@ -74,6 +79,8 @@ def to_arrays(split: Split, learning: Learning) -> tuple[dict[str, Any], dict[st
         "grid": (split.fleet.count, next(iter(learning.grids.values())).shape[1], learning.parts),
         "bound": cost * learning.bound,
         "rung": learning.rung,
+        "quantities": len(graph.names),
+        "outcomes": [len(layer.values) for layer in graph.base.layers],
         "blocks": others,
         "families": families,
     }
@@ -120,7 +127,7 @@ def from_arrays(
             )
         )
     lessons = [
-        _lessons(family, facts, partial(table, f"trials{number}"))
+        stored_lessons(family, facts, partial(table, f"trials{number}"))
         for number, (family, facts) in enumerate(
             zip(split.families, header.get("families", []), strict=True)
         )
@@ -151,7 +158,9 @@ def from_arrays(
     )
 
 
-def _lessons(family: Family, facts: dict[str, Any], table: Callable[[int, int], Floats]) -> Lessons:
+def stored_lessons(
+    family: Family, facts: dict[str, Any], table: Callable[[int, int], Floats]
+) -> Lessons:
     units = family.problem.column_units[0][family.entries]
     shape = len(family.problem.programs), family.count, int(facts["trials"]), units.shape[1]
     found = Lessons(table(math.prod(shape[:3]), shape[3]).reshape(shape) / units[:, None], {})

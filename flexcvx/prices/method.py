@@ -81,7 +81,9 @@ class PriceSearch:
 
     def iterate(self, rng: np.random.Generator) -> int:
         passes = Passes(Course.of(self._fleet, self._grids), self._workers, self._tick)
-        if self._has_settled():
+        if self.futures.learning.is_inherited:
+            self._prove_inherited(passes, rng)
+        elif self._has_settled():
             if self._can_sample_more() and self._rung >= 2:
                 self._sample, self._weights = _sample(self._fleet.swings(), 2 * len(self._sample))
                 self._measure_sample(passes, rng)
@@ -106,6 +108,15 @@ class PriceSearch:
         self._power = settlement.power
         self._prove(settlement, rng)
         return _PATHS
+
+    def _prove_inherited(self, passes: Passes, rng: np.random.Generator) -> None:
+        """Bound the optimum at prices that are already good, so that no step can lose them."""
+        self._ascent.cool()
+        self._ascent.cool()
+        if self._split.price_takers:
+            self._ask_others(self._ascent.trial, rng)
+        self._step(self._measure_sample(passes, rng))
+        self._prove(self._ascent.settle(), rng)
 
     def _measure_sample(self, passes: Passes, rng: np.random.Generator) -> Response:
         """The response of all members, from which to learn what the sample misses."""

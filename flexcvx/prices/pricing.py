@@ -38,7 +38,7 @@ class Pricing:
         graph = MemoryGraph.without_memory(problem.graph)
         pairs = zip(graph.layers, problem.programs, strict=True)
         prices = [np.zeros((len(layer.values), len(own.couplings))) for layer, own in pairs]
-        chances = list(map(_central, risks, graph.layers))
+        chances = list(map(central_chances, risks, graph.layers))
         return cls(graph, [program.discount for program in problem.programs], prices, chances)
 
     def transition(self, place: int) -> sp.csr_array:
@@ -123,7 +123,7 @@ def with_a_bus(by_bus: Floats) -> Floats:
     return by_bus.copy() if by_bus.shape[1] else np.zeros((len(by_bus), 1))
 
 
-def _central(risk: RiskMeasure, layer: Layer) -> Floats:
+def central_chances(risk: RiskMeasure, layer: Layer) -> Floats:
     """Chances well inside the ambiguity set, which need not hold the nominal ones."""
     edges, _ = edges_of(layer)
     if is_neutral(risk):

@@ -129,10 +129,13 @@ class CutRule(Rule):
                     raise self.stuck(place, named)
                 found.status[row] = Status.INFEASIBLE
         pool = self.pools[place][0]
-        if pool.commitment is not None and not pool.excludes(pool.commitment[None])[0]:
-            # `value` stays the lowest, since it is a bound.
-            found.columns[:, program.outgoing] = pool.commitment
-            found.future[:] = pool.value(pool.commitment[None])
+        if pool.commitment is not None:
+            # Declared states pass through as they came. `value` stays the lowest: it is a bound.
+            passed = program.outgoing < program.incoming
+            onward = np.where(passed, found.columns[:, program.outgoing], pool.commitment)
+            rows = np.flatnonzero(~pool.excludes(onward))
+            found.columns[np.ix_(rows, program.outgoing)] = onward[rows]
+            found.future[rows] = pool.value(onward[rows])
         return found
 
     def _shares(self, place: int) -> bool:

@@ -29,6 +29,8 @@ class Trainer:
         options: Options,
         deadline: Deadline,
         report: Callable[[Progress], None],
+        *,
+        is_warm: bool = False,
     ) -> None:
         self._method, self._record, self._deadline, self._report = method, record, deadline, report
         self._problem, self._unit = method.futures.problem, method.futures.problem.cost_unit
@@ -38,7 +40,7 @@ class Trainer:
         exact = self._schedule.bound and self._schedule.bound.kind == "exact"
         default = TUNING.default_gap.of(bool(method.is_batched or exact))
         gap = default if options.gap is None else options.gap
-        self._stopping = StoppingRule(gap, method.stall_paths)
+        self._stopping = StoppingRule(gap, method.stall_paths, is_warm=is_warm)
         method.aim_at(gap)
         last = record.latest
         self._first, self._iteration, self._earlier_seconds = (

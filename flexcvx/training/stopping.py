@@ -11,8 +11,9 @@ from flexcvx.training.tuning import TUNING
 
 
 class StoppingRule:
-    def __init__(self, gap: float, stall_paths: float) -> None:
+    def __init__(self, gap: float, stall_paths: float, *, is_warm: bool = False) -> None:
         self.gap, self._stall_paths = gap, stall_paths
+        self._is_warm = is_warm  # then a first bound that never moves is no floor
         self.lower, self.upper = -np.inf, NO_ESTIMATE
         self._lowers: list[tuple[int, float]] = []  # paths so far, and the bound then
         self._gaps: list[float] = []  # after each estimate
@@ -58,7 +59,7 @@ class StoppingRule:
 
     @property
     def has_stalled(self) -> bool:
-        unmoved = self.lower <= self._lowers[0][1] + RESOLUTION
+        unmoved = not self._is_warm and self.lower <= self._lowers[0][1] + RESOLUTION
         paths = self._stall_paths * (TUNING.floor_patience if unmoved else 1)
         return not self._is_searching and self._rise(paths) <= self.gap * TUNING.stall_share + 1e-9
 

@@ -129,9 +129,6 @@ class Model(CompiledPortfolio):
 
         Ctrl-C, or interrupting a notebook, stops training and returns the policy so far.
 
-        `warm_start` is a policy for a similar model, or its file. Training reuses what it can of
-        it, and the bounds stay valid whatever has changed. `Policy.warm_start` says what it saved.
-
         Args:
             risk: A measure, or one for each stage, in place of the model's.
             method: "sddp" (stochastic dual dynamic programming), "prices" (price decomposition, for
@@ -149,6 +146,8 @@ class Model(CompiledPortfolio):
             checkpoint_every: The seconds between those saves.
             progress: A function that gets a `Progress` after each iteration. Without one, a
                 notebook shows a line of progress.
+            warm_start: A policy for a similar model, or its file. Training reuses what it can, and
+                the bounds stay valid whatever has changed. `Policy.warm_start` says what it saved.
         """
         options = Options(
             gap=gap,

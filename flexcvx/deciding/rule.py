@@ -10,6 +10,7 @@ from flexcvx.checks import Floats, Ints
 from flexcvx.deciding.causes import Cause
 from flexcvx.engines import Solutions
 from flexcvx.errors import SolveError
+from flexcvx.results.solution import WorstCase, worst_case
 from flexcvx.risk import RiskMeasure
 from flexcvx.scaling import Scaled
 from flexcvx.uncertainty.graph import Expansion, describe_values
@@ -89,6 +90,11 @@ class Rule(ABC):
         pairs = same[level.parent] * len(layer.values) + level.outcome
         _, first, which = np.unique(pairs, return_index=True, return_inverse=True)
         return Children(level, states[level.parent[first]], level.outcome[first], which)
+
+    def worst_case(self, place: int, level: Expansion, values: Floats) -> WorstCase:
+        """The stage's measure of the `values` of some states' children."""
+        layer = self.problem.graph.layers[place]
+        return worst_case(self.risks[place], layer, level, values, self.problem.cost_unit)
 
     def solve_children(self, place: int, children: Children) -> Solutions:
         return self.solve(place, children.states, children.outcomes).take(children.which)

@@ -9,7 +9,6 @@ from flexcvx.checks import Floats, Ints
 from flexcvx.deciding.rule import Rule, distinct
 from flexcvx.engines import Solutions
 from flexcvx.results import TreeSolution
-from flexcvx.results.solution import worst_case
 from flexcvx.uncertainty.graph import Expansion
 
 
@@ -28,7 +27,7 @@ class Walk:
 
     def __init__(self, rule: Rule) -> None:
         self._problem = problem = rule.problem
-        self._risks, self.stepped_back = rule.risks, False
+        self._rule, self.stepped_back = rule, False
         self.steps: list[Step] = []
         states, contexts = problem.initial[None], np.zeros(1, np.intp)
         while (place := len(self.steps)) < len(problem.programs):
@@ -56,8 +55,7 @@ class Walk:
                 else program.stage_cost(decided, features)
             )
             by_place.append(values)
-            weights = worst_case(self._risks[place], problem.graph.layers[place], level, values)
-            future = np.bincount(level.parent, weights * values)
+            future = self._rule.worst_case(place, level, values).values
         return float(future[0]), by_place[::-1]
 
     def value(self, *, full_price: bool = True) -> float:

@@ -176,6 +176,6 @@ def _by_robustness(model: Model, risks: Sequence[Risk]) -> Ints:
         ):
             level = layer.expand(np.arange(layer.transition.shape[0]))
             costs = level.outcome.astype(float)
-            values[at] += worst_case(measure, layer, level, costs) @ costs
+            values[at] += worst_case(measure, layer, level, costs, 1.0).values.sum()
     values = values.round(8)
     return np.lexsort((np.arange(len(risks)) * (-1 if values[-1] < values[0] else 1), values))

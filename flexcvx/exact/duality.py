@@ -3,7 +3,8 @@
 The solver's weights pick one distribution at each node. With those, its duals bound the value of
 every subtree from below, and the decisions bound it from above. The distance between the two is a
 sum over the subtree of: slack times dual, on rows and on bounds; and what the picked distribution
-misses of the true measure. Divided by the node's path weight, that is the node's error.
+misses of the true measure, after its penalty. Divided by the node's path weight, that is the node's
+error.
 """
 
 from collections.abc import Sequence
@@ -52,9 +53,11 @@ def judge(forest: Forest, risks: Sequence[RiskMeasure], answer: Answer) -> list[
             (after, gaps, slopes), later = below, verdicts[-1]
             level, layer = after.children, tier.problem.graph.layers[after.stage]
             values = later.decisions.value[after.inner]
-            worst = worst_case(risks[after.stage], layer, level, values)
-            value += program.discount * np.bincount(level.parent, worst * values, count)
-            missed = np.bincount(level.parent, (worst - chances[position + 1]) * values, count)
+            worst = worst_case(risks[after.stage], layer, level, values, tier.problem.cost_unit)
+            future = np.pad(worst.values, (0, count - len(worst.values)))
+            value += program.discount * future
+            picked = np.bincount(level.parent, chances[position + 1] * values, count)
+            missed = future - (picked - answer.penalties[position])
             gap += program.discount * weight * np.abs(missed)
             gap += np.bincount(level.parent, gaps[after.inner], count)
             np.maximum.at(violation, level.parent, later.violation[after.inner])

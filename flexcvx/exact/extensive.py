@@ -64,6 +64,7 @@ def extensive_form(problem: Scaled, risks: Sequence[RiskMeasure]) -> ExtensiveFo
         cp.reshape(formulation.values[:count], (1, count), order="F"),
         first.probability[None],
         problem.graph.layers[0].values[first.outcome][None],
+        problem.cost_unit,
     )
     objective = cp.Minimize(problem.cost_unit * cp.sum(value))
     return ExtensiveForm(cp.Problem(objective, [*formulation.constraints, *needed]), formulation)

@@ -12,7 +12,14 @@ from flexcvx.checks import Floats, Ints
 from flexcvx.exact.forest import Forest, by_tier
 from flexcvx.exact.matrices import Cones, assemble
 from flexcvx.exact.towers import simple_fraction, tower
-from flexcvx.risk import Expectation, RiskMeasure, checked_conic
+from flexcvx.risk import (
+    ConvexRiskMeasure,
+    Expectation,
+    RiskMeasure,
+    checked_conic,
+    checked_penalty,
+    parts_of,
+)
 
 # A row that no unknown enters is left out if it holds this nearly.
 _ROUNDING = 1e-7
@@ -26,6 +33,18 @@ class Answer(NamedTuple):
     duals: list[Floats]  # of every row, not yet divided by the node's weight
     values: list[Floats]
     weights: list[Floats]  # the objective's rise with the node's cost
+    penalties: list[Floats]  # that the measure puts on the weights of the node's children
+
+
+class _Penalised(NamedTuple):
+    """A measure with a penalty, at some nodes. The dual of `link` has its own weights."""
+
+    share: float
+    measure: ConvexRiskMeasure
+    parents: Ints
+    link: cp.Constraint
+    nominal: Floats
+    outcomes: Floats
 
 
 class Formulation:
@@ -45,6 +64,7 @@ class Formulation:
         self.values = cp.Variable(len(matrices.offset), name="values")
         self.constraints: list[cp.Constraint] = []
         self._duals: list[tuple[cp.Constraint, list[Ints], float]] = []
+        self._penalised: list[_Penalised] = []
         self._add_linear(room, far)
         for cones in matrices.cones:
             self._add_cones(cones)
@@ -74,7 +94,18 @@ class Formulation:
             [part.reshape(len(tier), -1) for tier, part in pairs],
             by_tier(forest, self.values.value),
             by_tier(forest, np.ravel(self._valuation.dual_value)),
+            by_tier(forest, self._penalties()),
         )
+
+    @np.errstate(all="ignore")
+    def _penalties(self) -> Floats:
+        found = np.zeros(self.values.size)
+        for share, measure, parents, link, nominal, outcomes in self._penalised:
+            mass = np.maximum(np.reshape(link.dual_value, nominal.shape), 0)
+            total = mass.sum(axis=1, keepdims=True)
+            weights = np.where(total > 0, mass / total, nominal)
+            found[parents] += share * checked_penalty(measure, weights, nominal, outcomes)
+        return found / self.forest[0].problem.cost_unit
 
     def _rows(self, rows: Ints, shift: float = 0.0) -> cp.Expression:
         flat = rows.ravel(order="F")
@@ -150,8 +181,23 @@ class Formulation:
             parents, discount, children, *data = map(np.concatenate, zip(*members, strict=True))
             pick = sp.eye_array(size, format="csr")[children.ravel(order="F")]
             costs = cp.reshape(pick @ self.values, children.shape, order="F")
-            value, needed = checked_conic(measures[key], costs, *data)
-            self.constraints += needed
+            value = self._measured(measures[key], parents, costs, *data)
             cells = parents, np.arange(len(parents))
             terms.append(sp.csr_array((discount, cells), shape=(size, len(parents))) @ value)
         return terms
+
+    def _measured(
+        self, whole: RiskMeasure, parents: Ints, costs: cp.Expression, *node: Floats
+    ) -> cp.Expression:
+        """The measure of each row of `costs`, part by part."""
+        terms, unit, (nominal, outcomes) = [], self.forest[0].problem.cost_unit, node
+        for share, measure in parts_of(whole):
+            own = costs
+            if isinstance(measure, ConvexRiskMeasure):
+                own = cp.Variable(costs.shape)
+                self.constraints.append(link := costs == own)
+                self._penalised.append(_Penalised(share, measure, parents, link, nominal, outcomes))
+            value, needed = checked_conic(measure, own, nominal, outcomes, unit)
+            self.constraints += needed
+            terms.append(value if share == 1 else share * value)
+        return sum(terms[1:], terms[0])

@@ -85,7 +85,9 @@ class _Ledger:
     def drift(self, risks: Sequence[RiskMeasure]) -> float:
         """How far the final decisions move any node's value from the one that was verified."""
         columns: list[Floats] = [decisions.columns for decisions in self.decisions]
-        _, values, _ = nested_values(self.problem, risks, self.levels, columns)
+        _, values, _ = nested_values(
+            self.problem, risks, self.levels, columns, self.problem.cost_unit
+        )
         moved = np.abs(np.concatenate(values) - np.concatenate([d.value for d in self.decisions]))
         return float((moved / np.concatenate(self.sizes)).max())
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from flexcvx.checks import Floats, Ints
 from flexcvx.compiler.identity import TOLERANCE
 from flexcvx.model.compiled import Compiled
 from flexcvx.results.solution import worst_case
-from flexcvx.risk import RiskMeasure
+from flexcvx.risk import ConvexRiskMeasure, RiskMeasure, parts_of
 from flexcvx.scaling import Scaled, scaled
 from flexcvx.scaling.scales import Scales
 from flexcvx.training.earlier import Earlier
@@ -146,7 +147,12 @@ def risk_values(
         contexts = np.arange(layer.transition.shape[0] if everywhere else 1)
         level = layer.expand(contexts)
         costs = np.sin(1.0 + level.outcome)
-        values.append(float(worst_case(measure, layer, level, costs) @ costs) / len(contexts))
+        total = worst_case(measure, layer, level, costs, 1.0).values.sum()
+        if any(isinstance(part, ConvexRiskMeasure) for _, part in parts_of(measure)):
+            for unit in np.logspace(-2, 12, 7):  # two of these may differ only at some size of cost
+                with suppress(Exception), np.errstate(all="ignore"):
+                    total += worst_case(measure, layer, level, costs, unit).values.sum()
+        values.append(float(total) / len(contexts))
     return values
 
 

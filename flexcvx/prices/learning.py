@@ -54,6 +54,8 @@ def to_arrays(split: Split, learning: Learning) -> tuple[dict[str, Any], dict[st
         usual = np.zeros((len(values), pricing.prices[place].shape[1]))
         np.add.at(usual, outcomes, arrays[f"prices{place}"] / np.bincount(outcomes)[outcomes, None])
         arrays[f"usual{place}"] = np.hstack([values, usual])
+    if is_penalised := any(penalty.any() for penalty in pricing.penalties):
+        arrays |= {f"penalties{at}": cost * own for at, own in enumerate(pricing.penalties)}
     for place, grid in learning.grids.items():
         arrays[f"grids{place}"] = grid * problem.column_units[0][split.fleet.entries, None]
     others = []
@@ -81,6 +83,7 @@ def to_arrays(split: Split, learning: Learning) -> tuple[dict[str, Any], dict[st
         "rung": learning.rung,
         "quantities": len(graph.names),
         "outcomes": [len(layer.values) for layer in graph.base.layers],
+        "penalised": is_penalised,
         "blocks": others,
         "families": families,
     }
@@ -103,7 +106,8 @@ def from_arrays(
         saved = table(f"prices{place}", len(layer.values), len(program.couplings))
         prices.append(saved / problem.prices_for_user(place, np.ones(saved.shape[1])))
     discounts = [program.discount for program in problem.programs]
-    pricing = Pricing(graph, discounts, prices, [own[1] for own in edges])
+    penalties = stored_penalties(graph, header, table, cost)
+    pricing = Pricing(graph, discounts, prices, [own[1] for own in edges], penalties)
 
     (members, points, parts), grids = header["grid"], first_grids(split.fleet)
     if np.array_equal(table("levels", 1, members)[0], split.fleet.entries):  # any grid is sound
@@ -156,6 +160,18 @@ def from_arrays(
         header["bound"] / cost,
         int(header["rung"]),
     )
+
+
+def stored_penalties(
+    graph: MemoryGraph,
+    header: dict[str, Any],
+    table: Callable[[str, int, int], Floats],
+    unit: float,
+) -> list[Floats]:
+    sizes = list(map(len, graph.plain[:-1]))
+    if not header.get("penalised"):
+        return [np.zeros(size) for size in sizes]
+    return [table(f"penalties{place}", 1, size)[0] / unit for place, size in enumerate(sizes)]
 
 
 def stored_lessons(

@@ -162,7 +162,8 @@ class PriceSearch:
             rest += others.values[place]
             values.append(response.values[place] + rest[layer.transition.indices])
         share = max(2 / (self._steps + 6), TUNING.least_stress)
-        ascent.trial = ascent.trial.stressed(self.futures.risks, values, share)
+        unit = self._split.problem.cost_unit
+        ascent.trial = ascent.trial.stressed(self.futures.risks, values, unit, share)
 
     def _ask_others(self, pricing: Pricing, rng: np.random.Generator) -> None:
         """Their answers jump with the prices, so the prices see a running mean."""

@@ -76,7 +76,10 @@ class Plans:
         slopes: Sequence[Floats],
         entering: Sequence[Floats],
     ) -> Ahead:
-        """The market's later costs, from each node's value and slopes at `entering`."""
+        """The market's later costs, from each node's value and slopes at `entering`.
+
+        The risk measure's penalties are counted here, since they belong to no member.
+        """
         found, later = Ahead([], []), np.zeros((pricing.graph.layers[-1].contexts, 1))
         for at, place in reversed(list(enumerate(self.places))):
             passed, slope = place.sources >= 0, later[:, 1:][:, place.sources < 0]
@@ -95,5 +98,6 @@ class Plans:
                 pricing.graph.layers[at].context
             ]
             later = pricing.transition(at) @ total
+            later[:, 0] -= pricing.penalties[at]
         found.costs.insert(0, later)
         return found

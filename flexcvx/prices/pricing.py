@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -26,20 +26,23 @@ def edges_of(layer: Layer) -> tuple[Expansion, Ints]:
 
 @dataclass(frozen=True, eq=False)
 class Pricing:
-    """Any prices give a lower bound, as long as `chances` lie in the ambiguity sets."""
+    """Any prices give a lower bound, as long as the measures allow `chances` for `penalties`."""
 
     graph: MemoryGraph
     discounts: Sequence[float]
     prices: Sequence[Floats]  # (outcomes, buses) for each place
     chances: Sequence[Floats]  # by edge
+    penalties: Sequence[Floats]  # by entering context: no less than the measure's own on `chances`
 
     @classmethod
     def first(cls, problem: Scaled, risks: Sequence[RiskMeasure]) -> "Pricing":
         graph = MemoryGraph.without_memory(problem.graph)
         pairs = zip(graph.layers, problem.programs, strict=True)
         prices = [np.zeros((len(layer.values), len(own.couplings))) for layer, own in pairs]
-        chances = list(map(central_chances, risks, graph.layers))
-        return cls(graph, [program.discount for program in problem.programs], prices, chances)
+        central = map(partial(central_chances, unit=problem.cost_unit), risks, graph.layers)
+        chances, penalties = zip(*central, strict=True)
+        discounts = [program.discount for program in problem.programs]
+        return cls(graph, discounts, prices, chances, penalties)
 
     def transition(self, place: int) -> sp.csr_array:
         nominal = self.graph.layers[place].transition
@@ -85,24 +88,28 @@ class Pricing:
         )
 
     def later_costs(self, by_node: Sequence[Floats]) -> list[Floats]:
-        """For each context that enters a place, or leaves the last, the expected sum to come."""
+        """For each context that enters a place, or leaves the last, the value to come."""
         found = [np.zeros(self.graph.layers[-1].contexts)]
         for place, layer in reversed(list(enumerate(self.graph.layers))):
             total = by_node[place] + self.discounts[place] * found[-1][layer.context]
-            found.append(self.expected(place, total[layer.transition.indices]))
+            found.append(
+                self.expected(place, total[layer.transition.indices]) - self.penalties[place]
+            )
         return found[::-1]
 
     def stressed(
-        self, risks: Sequence[RiskMeasure], values: Sequence[Floats], step: float
+        self, risks: Sequence[RiskMeasure], values: Sequence[Floats], unit: float, step: float
     ) -> "Pricing":
         """With chances a `step` of the way to the worst case for the edges' `values`."""
-        chances = [
-            old + step * (worst_case(risk, layer, edges_of(layer)[0], value) - old)
-            for old, risk, layer, value in zip(
-                self.chances, risks, self.graph.layers, values, strict=True
-            )
-        ]
-        return replace(self, chances=chances)
+        chances, penalties = [], []
+        for risk, layer, value, chance, penalty in zip(
+            risks, self.graph.layers, values, self.chances, self.penalties, strict=True
+        ):
+            worst = worst_case(risk, layer, edges_of(layer)[0], value, unit)
+            chances.append(chance + step * (worst.weights - chance))
+            # A penalty is convex, so the blend of two is no less than that of the blend.
+            penalties.append(penalty + step * (worst.penalties - penalty))
+        return replace(self, chances=chances, penalties=penalties)
 
     def refined(
         self, signals: Sequence[Floats], decay: float, levels: int
@@ -115,7 +122,13 @@ class Pricing:
             alike[-1][new.transition.indices] = old.transition.indices[source]
         prices = [price[own] for price, own in zip(self.prices, alike, strict=True)]
         chances = [chance[source] for chance, source in zip(self.chances, sources, strict=True)]
-        return Pricing(graph, self.discounts, prices, chances), alike
+        penalties = [
+            penalty[edges_of(old)[0].parent[source[new.transition.indptr[:-1]]]]
+            for penalty, old, new, source in zip(
+                self.penalties, self.graph.layers, graph.layers, sources, strict=True
+            )
+        ]
+        return Pricing(graph, self.discounts, prices, chances, penalties), alike
 
 
 def with_a_bus(by_bus: Floats) -> Floats:
@@ -123,14 +136,15 @@ def with_a_bus(by_bus: Floats) -> Floats:
     return by_bus.copy() if by_bus.shape[1] else np.zeros((len(by_bus), 1))
 
 
-def central_chances(risk: RiskMeasure, layer: Layer) -> Floats:
-    """Chances well inside the ambiguity set, which need not hold the nominal ones."""
+def central_chances(risk: RiskMeasure, layer: Layer, unit: float) -> tuple[Floats, Floats]:
+    """Chances well inside the ambiguity set, which may lack the nominal ones, and their penalty."""
     edges, _ = edges_of(layer)
     if is_neutral(risk):
-        return edges.probability
+        return edges.probability, np.zeros(layer.transition.shape[0])
     rank = np.arange(len(edges.parent)) - np.searchsorted(edges.parent, edges.parent)
     turns = min(int(rank.max()) + 1, 24)
-    return np.mean(
-        [worst_case(risk, layer, edges, 1.0 * (rank % turns == turn)) for turn in range(turns)],
-        axis=0,
+    costs = (1.0 * (rank % turns == turn) for turn in range(turns))
+    weights, penalties, _ = zip(
+        *(worst_case(risk, layer, edges, own, unit) for own in costs), strict=True
     )
+    return np.mean(weights, axis=0), np.mean(penalties, axis=0)

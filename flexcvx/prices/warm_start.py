@@ -1,7 +1,7 @@
 """Starting price decomposition from the prices of a similar model.
 
 Any prices give a valid bound, and it is proven anew. Only the chances need care: they must lie in
-the new ambiguity sets.
+the new ambiguity sets, and carry the new measure's penalties.
 """
 
 from dataclasses import replace
@@ -13,7 +13,7 @@ from flexcvx.checks import Floats
 from flexcvx.deciding.rule import Tick
 from flexcvx.prices.futures import MemberCosts
 from flexcvx.prices.grids import Grids
-from flexcvx.prices.learning import stored_lessons
+from flexcvx.prices.learning import stored_lessons, stored_penalties
 from flexcvx.prices.memory import MemoryGraph
 from flexcvx.prices.pricing import Pricing, central_chances, edges_of
 from flexcvx.results.solution import worst_case
@@ -76,7 +76,8 @@ def _with_memory(futures: MemberCosts, earlier: Earlier) -> Pricing | None:
         graph = MemoryGraph.of(problem.graph, [own[:, 0].astype(np.intp) for own in edges], levels)
     except ValueError:
         return None
-    prices, chances = [], []
+    prices, chances, cost = [], [], problem.cost_unit
+    penalties = stored_penalties(graph, earlier.header, earlier.table, cost)
     for place, (layer, risk) in enumerate(zip(graph.layers, futures.risks, strict=True)):
         unit = problem.prices_for_user(place, np.ones(len(problem.programs[place].couplings)))
         saved, level = earlier.table(f"prices{place}", -1, 1), edges_of(layer)[0]
@@ -85,12 +86,15 @@ def _with_memory(futures: MemberCosts, earlier: Earlier) -> Pricing | None:
         prices.append(saved.reshape(len(layer.values), len(unit)) / unit)
         if is_neutral(risk):
             chances.append(level.probability)
+            penalties[place] = 0 * penalties[place]
         elif earlier.only_start_differs:
             chances.append(edges[place][:, 1].copy())
         else:  # stress the same outcomes, within the new set
-            leaning = worst_case(risk, layer, level, edges[place][:, 1] / level.probability)
-            chances.append(0.8 * leaning + 0.2 * central_chances(risk, layer))
-    return Pricing(graph, futures.learning.pricing.discounts, prices, chances)
+            leaning = worst_case(risk, layer, level, edges[place][:, 1] / level.probability, cost)
+            central, penalty = central_chances(risk, layer, cost)
+            chances.append(0.8 * leaning.weights + 0.2 * central)
+            penalties[place] = 0.8 * leaning.penalties + 0.2 * penalty
+    return Pricing(graph, futures.learning.pricing.discounts, prices, chances, penalties)
 
 
 def _without_memory(futures: MemberCosts, earlier: Earlier) -> Pricing | None:

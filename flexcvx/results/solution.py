@@ -9,7 +9,7 @@ import numpy as np
 from flexcvx.certificate import Visit
 from flexcvx.checks import Floats
 from flexcvx.compiler import Stages
-from flexcvx.risk import RiskMeasure, checked_weights
+from flexcvx.risk import RiskMeasure, checked_worst_case
 from flexcvx.uncertainty.graph import Expansion, Graph, Layer
 
 
@@ -41,15 +41,26 @@ class TreeSolution:
         return found
 
 
-def worst_case(measure: RiskMeasure, layer: Layer, level: Expansion, values: Floats) -> Floats:
-    """The worst-case probability of each node of `level`, given its parent."""
-    weights = np.empty(len(values))
-    for _, children in level.branchings():
+class WorstCase(NamedTuple):
+    """A measure of each parent's children. With these weights and penalties, it is at least the
+    weighted mean less the penalty at any other values too, which is what makes a cut valid."""
+
+    weights: Floats  # of each child, given its parent
+    penalties: Floats  # of each parent; 0 under a coherent measure
+    values: Floats  # of each parent
+
+
+def worst_case(
+    measure: RiskMeasure, layer: Layer, level: Expansion, values: Floats, unit: float
+) -> WorstCase:
+    """The measure of the `values` of the nodes of `level`, which count money in `unit`s."""
+    weights, penalties = np.empty(len(values)), np.zeros(level.parent.max(initial=-1) + 1)
+    for parents, children in level.branchings():
         outcomes = layer.values[level.outcome[children]]
-        weights[children] = checked_weights(
-            measure, values[children], level.probability[children], outcomes
+        weights[children], penalties[parents] = checked_worst_case(
+            measure, values[children], level.probability[children], outcomes, unit
         )
-    return weights
+    return WorstCase(weights, penalties, np.bincount(level.parent, weights * values) - penalties)
 
 
 def nested_values(
@@ -57,6 +68,7 @@ def nested_values(
     risks: Sequence[RiskMeasure],
     levels: Sequence[Expansion],
     columns: Sequence[Floats],
+    unit: float = 1.0,
 ) -> tuple[float, list[Floats], list[Floats]]:
     """From the decisions alone: the objective, and each node's value and worst-case chance."""
     values, weights = [], []
@@ -65,6 +77,7 @@ def nested_values(
         program, level = problem.programs[stage], levels[stage]
         cost = program.stage_cost(columns[stage], problem.features[stage][level.outcome])
         values.append(cost + program.discount * future)
-        weights.append(worst_case(risks[stage], problem.graph.layers[stage], level, values[-1]))
-        future = np.bincount(level.parent, weights[-1] * values[-1])
+        worst = worst_case(risks[stage], problem.graph.layers[stage], level, values[-1], unit)
+        weights.append(worst.weights)
+        future = worst.values
     return float(future[0]), values[::-1], weights[::-1]

@@ -9,7 +9,8 @@ import numpy as np
 
 from flexcvx import checks
 from flexcvx.errors import InputError
-from flexcvx.risk.entropic import KL, ReverseKL
+from flexcvx.risk.entropic import Entropic
+from flexcvx.risk.kl import KL, ReverseKL
 from flexcvx.risk.measure import Mixture, RiskMeasure, complete
 from flexcvx.risk.norms import L1, L2, Chi2
 from flexcvx.risk.tails import CVaR, ECVaR, Expectation, Worst
@@ -17,7 +18,19 @@ from flexcvx.risk.wasserstein import Wasserstein
 
 KINDS: dict[str, type[Any]] = {
     measure.kind: measure
-    for measure in (Expectation, Worst, CVaR, ECVaR, L2, Chi2, KL, ReverseKL, L1, Wasserstein)
+    for measure in (
+        Expectation,
+        Worst,
+        CVaR,
+        ECVaR,
+        L2,
+        Chi2,
+        KL,
+        ReverseKL,
+        L1,
+        Wasserstein,
+        Entropic,
+    )
 }
 
 # A plus sign that does not belong to a number, as in 1e+16 or radius=+1.

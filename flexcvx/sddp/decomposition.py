@@ -12,7 +12,6 @@ from flexcvx.engines.conic import LOOSEST
 from flexcvx.errors import SolveError
 from flexcvx.results import TreeSolution
 from flexcvx.results.progress import Report
-from flexcvx.results.solution import worst_case
 from flexcvx.risk import RiskMeasure
 from flexcvx.scaling import Scaled
 from flexcvx.sddp.rule import CutRule, new_pools
@@ -75,8 +74,7 @@ def solve_tree(
 def _doubt(rule: CutRule, walk: Walk) -> float:
     """The objective's distance from its lower bound. Cones that give way lower both."""
     first = walk.steps[0]
-    layer, lowest = rule.problem.graph.layers[0], first.found.value
-    bound = worst_case(rule.risks[0], layer, first.level, lowest) @ lowest
+    [bound] = rule.worst_case(0, first.level, first.found.value).values
     is_conic = any(program.cones for program in rule.problem.programs)
     return abs(walk.value(full_price=False) - float(bound)) + LOOSEST * is_conic
 

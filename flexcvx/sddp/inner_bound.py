@@ -6,7 +6,6 @@ from flexcvx.checks import Floats, Ints
 from flexcvx.deciding.paths import choose, stratified
 from flexcvx.deciding.rule import Children, distinct, grouped
 from flexcvx.engines import Status, all_batched
-from flexcvx.results.solution import worst_case
 from flexcvx.sddp.envelope import Envelope, Points
 from flexcvx.sddp.rule import CutRule
 from flexcvx.training.bounds import Estimate
@@ -87,9 +86,8 @@ class InnerBound:
         children = rule.children(stage, states, contexts)
         level, upper = children.level, self._upper(stage, children)
         finite = np.where(np.isfinite(upper), upper, 0)
-        weights = worst_case(rule.risks[stage], rule.problem.graph.layers[stage], level, finite)
         unreachable = np.bincount(level.parent, np.isinf(upper)) > 0
-        return np.where(unreachable, np.inf, np.bincount(level.parent, weights * finite))
+        return np.where(unreachable, np.inf, rule.worst_case(stage, level, finite).values)
 
     def _explore(self, uniform: Floats) -> list[tuple[Floats, Ints]]:
         """New points for each stage, such that every outcome can reach the next stage's hull.
@@ -111,7 +109,7 @@ class InnerBound:
             gaps[found.status != Status.OPTIMAL] = 0
             outside = np.isinf(gaps)
             gaps[outside] = 1 + gaps[~outside].max(initial=0)
-            weights = worst_case(rule.risks[stage], layer, level, found.value + gaps)
+            weights = rule.worst_case(stage, level, found.value + gaps).weights
             scores = (weights + 0.02 * level.probability) * (np.maximum(gaps, 0) + 1e-12)
             picked = choose(level.parent, scores, walkers, uniform[:, stage])
             onward, after = (

@@ -11,7 +11,6 @@ from flexcvx.compiler import Program
 from flexcvx.deciding.causes import Cause, infeasible
 from flexcvx.deciding.rule import Rule, Tick, distinct
 from flexcvx.engines import Solutions, StageSolver, Status
-from flexcvx.results.solution import worst_case
 from flexcvx.risk import RiskMeasure, is_neutral
 from flexcvx.scaling import Scaled
 from flexcvx.sddp.cuts import Pool, add_cuts
@@ -216,13 +215,13 @@ class CutRule(Rule):
     ) -> tuple[Floats, Floats, Floats]:
         """Each parent's value and slopes under its worst case, and the stress on each outcome."""
         layer = self.problem.graph.layers[place]
-        weights = worst_case(self.risks[place], layer, level, values)
+        weights, penalties, _ = self.worst_case(place, level, values)
         starts = np.searchsorted(level.parent, np.arange(level.parent[-1] + 1))
         mass, nominal = (
             np.bincount(level.outcome, p, len(layer.values)) for p in (weights, level.probability)
         )
         return (
-            np.add.reduceat(weights * values, starts),
+            np.add.reduceat(weights * values, starts) - penalties,
             np.add.reduceat(weights[:, None] * slopes, starts),
             (mass + 1e-12) / (nominal + 1e-12),
         )
@@ -279,8 +278,7 @@ class CutRule(Rule):
         level, found = children.level, self.solve_children(place, children)
         if np.any(found.status != Status.OPTIMAL):
             return np.inf
-        layer = self.problem.graph.layers[place]
-        return float(worst_case(self.risks[place], layer, level, found.value) @ found.value)
+        return float(self.worst_case(place, level, found.value).values[0])
 
     def bound(self) -> float:
         """The lower bound on the objective that the cuts prove."""

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from flexcvx.risk import KL, L1, L2, Chi2, CVaR, ECVaR, Expectation, ReverseKL, Wasserstein, Worst
-from flexcvx.risk.entropic import SECOND_ORDER_ERROR
+from flexcvx.risk.kl import SECOND_ORDER_ERROR
 
 BALLS = [L2, Chi2, KL, ReverseKL, L1, Wasserstein]
 TAILS = [Expectation(), Worst(), CVaR(1), CVaR(0.3), CVaR(1e-9), ECVaR(0.4, 0.6), ECVaR(0.4, 0)]

@@ -16,13 +16,14 @@ from flexcvx.risk import (
     Chi2,
     CVaR,
     ECVaR,
+    Entropic,
     Expectation,
     Mixture,
     ReverseKL,
     RiskMeasure,
     Wasserstein,
     Worst,
-    checked_weights,
+    checked_worst_case,
     is_neutral,
     parse_risk,
     per_stage,
@@ -40,6 +41,7 @@ SPECS = {
     "reverse-kl:radius=1e+16": ReverseKL(1e16),
     "l1:radius=0": L1(0),
     "wasserstein:radius=20": Wasserstein(20),
+    "entropic:gamma=1e-05": Entropic(1e-5),
     "0.3*expectation+0.7*cvar:tail=0.1": np.float64(0.3) * Expectation() + CVaR(0.1) * 0.7,
     "0.5*kl:radius=1e+20+0.25*worst+0.25*l1:radius=1": 0.5 * (KL(1e20) + 0.5 * (Worst() + L1(1))),
     "1*worst": Mixture([(1, Worst())]),
@@ -61,8 +63,8 @@ def test_specs_round_trip(spec, measure):
     assert hash(parse_risk(spec)) == hash(measure)
 
 
-def test_kinds_are_the_ten_measures():
-    assert list(KINDS.values()) == [type(measure) for measure in SPECS.values()][:10]
+def test_kinds_are_the_eleven_measures():
+    assert list(KINDS.values()) == [type(measure) for measure in SPECS.values()][:11]
 
 
 def test_spaces_and_capitals_in_a_spec_do_not_matter():
@@ -147,7 +149,15 @@ def test_only_measures_that_equal_the_expectation_are_neutral():
         def weights(self, costs, nominal, outcomes):
             return Worst().weights(costs, nominal, outcomes)
 
-    neutral = [Expectation(), CVaR(1), ECVaR(1, 0.5), ECVaR(0.5, 0), KL(0), Wasserstein(0)]
+    neutral = [
+        Expectation(),
+        CVaR(1),
+        ECVaR(1, 0.5),
+        ECVaR(0.5, 0),
+        KL(0),
+        Wasserstein(0),
+        Entropic(0),
+    ]
     assert all(map(is_neutral, [*neutral, 0.5 * L2(0) + 0.5 * CVaR(1) + 0 * Worst()]))
     averse = [Worst(), CVaR(0.99), ECVaR(0.5, 0.1), KL(1e-12), Own(None), Disguised()]
     assert not any(map(is_neutral, [*averse, 0.5 * Worst() + 0.5 * Expectation()]))
@@ -160,7 +170,7 @@ def test_an_own_measure_may_work_in_place_and_is_not_asked_about_single_outcomes
         return nominal
 
     measure, nominal = Own(all_on_the_first), np.full((1, 2), 0.5)
-    assert checked_weights(measure, nominal, nominal, nominal[..., None]).tolist() == [[1, 0]]
+    assert checked_worst_case(measure, nominal, nominal, nominal[..., None])[0].tolist() == [[1, 0]]
     assert nominal.tolist() == [[0.5, 0.5]]
     assert Own(None).value([4]) == 4
     assert (0.5 * measure + 0.5 * Worst()).value([2, 6]) == 4

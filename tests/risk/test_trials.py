@@ -6,7 +6,7 @@ import pytest
 from pytest import approx
 
 import flexcvx as fx
-from flexcvx.risk import checked_conic, checked_weights, per_stage
+from flexcvx.risk import checked_conic, checked_worst_case, per_stage
 
 COSTS, NOMINAL = np.array([[5.0, 4, 6, 2]]), np.array([[0.1, 0.2, 0.3, 0.4]])
 NODE = NOMINAL, COSTS[..., None]
@@ -43,19 +43,19 @@ def dearest(costs):
 )
 def test_an_incoherent_measure_is_refused(measure, cause):
     with pytest.raises(fx.InputError, match=f"risk: Tilted is not {cause}"):
-        checked_weights(measure, COSTS, *NODE)
+        checked_worst_case(measure, COSTS, *NODE)
 
 
 def test_a_coherent_one_is_tried_once_in_a_solve_and_again_in_the_next():
     calls = []
     measure = Tilted(lambda z: calls.append(1) or dearest(z))
-    assert checked_weights(measure, COSTS, *NODE).tolist() == [[0, 0, 1, 0]]
+    assert checked_worst_case(measure, COSTS, *NODE)[0].tolist() == [[0, 0, 1, 0]]
     calls.clear()
-    checked_weights(measure, COSTS, *NODE)
+    checked_worst_case(measure, COSTS, *NODE)
     assert len(calls) == 1
     measure.tilt = entropic(1).tilt
     with pytest.raises(fx.InputError, match="homogeneous"):
-        checked_weights(per_stage(measure, 1)[0], COSTS, *NODE)
+        checked_worst_case(per_stage(measure, 1)[0], COSTS, *NODE)
 
 
 def test_a_conic_form_must_agree_with_the_weights():

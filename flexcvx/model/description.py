@@ -11,6 +11,7 @@ from flexcvx.errors import InputError
 from flexcvx.model.portfolio import Portfolio
 from flexcvx.profiles import Horizon
 from flexcvx.stage import Unit, fleet
+from flexcvx.uncertainty.processes import entries_of
 from flexcvx.units import KINDS, Function, Vehicles
 from flexcvx.units.fields import BuiltIn, table
 
@@ -41,7 +42,7 @@ def labels(model: Portfolio) -> dict[str, str]:
 
 
 def inventory(model: Portfolio, units: Mapping[str, Unit], horizon: Horizon) -> str:
-    """As JSON: each unit's kind, members and sizes, and the number of buses and lines."""
+    """As JSON: each unit's kind, members and sizes, the grid, the stages and what is random."""
     with notices.held():  # compiling has given them
         rows = [_row(name, unit, horizon) for name, unit in units.items() if name in model.units]
     if len(rows) > _MAX_ROWS:
@@ -49,7 +50,9 @@ def inventory(model: Portfolio, units: Mapping[str, Unit], horizon: Horizon) -> 
         for row in rows:
             kinds.setdefault(row["kind"], []).append(row)
         rows = list(map(_merged, kinds.values()))
-    return json.dumps({"units": rows, "buses": len(horizon.buses), "lines": len(model.lines or ())})
+    grid = {"buses": len(horizon.buses), "lines": len(model.lines or ())}
+    uncertain = [] if (process := model.uncertainty) is None else list(entries_of(process))
+    return json.dumps({"units": rows, **grid, "stages": horizon.stages, "uncertain": uncertain})
 
 
 def _row(name: str, unit: Unit, horizon: Horizon) -> dict[str, Any]:

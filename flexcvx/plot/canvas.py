@@ -42,6 +42,12 @@ def plain(name: object, width: int = 32) -> str:
     return text.replace("$", r"\$")
 
 
+def with_unit(label: str, results: Any, unit: str) -> str:
+    """An axis' label, with the results' "currency" or "power_unit" if they name it."""
+    name = results.attrs.get(unit) if isinstance(results, xr.Dataset) else None
+    return f"{label} ({plain(name)})" if name else label
+
+
 def number(value: float, digits: int = 4) -> str:
     """`value` to so many significant digits, or to the unit if it has more than those."""
     if 10**digits - 0.5 <= abs(value) < 1e12:
@@ -85,6 +91,16 @@ def whole_ticks(ax: "Axes") -> None:
     from matplotlib.ticker import MaxNLocator
 
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+
+
+def date_ticks(ax: "Axes") -> None:
+    """Ticks on whole days, however few there are."""
+    from matplotlib import dates
+
+    locator = dates.AutoDateLocator(minticks=1, maxticks=7)
+    locator.intervald[dates.HOURLY] = [24]
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(dates.DateFormatter("%d %b\n%Y"))
 
 
 def stage_axis(ax: "Axes", results: xr.Dataset) -> tuple[Floats, str]:

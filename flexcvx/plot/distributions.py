@@ -60,7 +60,53 @@ def costs(results: xr.Dataset | Mapping[Any, xr.Dataset], *, ax: "Axes | None" =
     canvas.hide_noise(ax, "x")
     ax.locator_params(axis="x", nbins=6)
     y_label = "probability of this cost or less"
-    return canvas.finish(ax, "Distribution of the total cost", "total cost", y_label, entries)
+    x_label = canvas.with_unit("total cost", results, "currency")
+    return canvas.finish(ax, "Distribution of the total cost", x_label, y_label, entries)
+
+
+def savings(
+    results: xr.Dataset, baseline: Any = None, *, cumulative: bool = False, ax: "Axes | None" = None
+) -> "Axes":
+    """What each policy saves against one of them, path by path, from the least to the most.
+
+    Args:
+        results: A backtest or a comparison.
+        baseline: The name of the policy or baseline to measure from. By default the reference.
+        cumulative: Add the savings up in the order of the days, in place of sorting them.
+        ax: The Matplotlib Axes to draw on. By default a new figure.
+    """
+    results = reading.dataset(results)
+    dims = reading.variants(results)
+    if len(dims) != 1 or "path" not in results["total_cost"].dims or "probability" in results:
+        raise InputError("results: expected the dataset from backtest() or compare()")
+    labels, order = results.get_index(dims[0]), reading.in_time_order(results)
+    if baseline is None:
+        baseline = results.attrs.get("reference", labels[0])
+    base = reading.position("baseline", dims[0], labels, baseline)
+    totals = results["total_cost"].transpose(dims[0], "path").to_numpy()[:, order]
+    gains, is_dated = totals[base] - totals, "day" in results.coords
+
+    ax = canvas.axes(ax)
+    if not cumulative:
+        x, x_label = (
+            np.linspace(0, 100, len(order) + 1),
+            f"share of the {'days' if is_dated else 'paths'}",
+        )
+        curves, style = np.sort(gains)[:, [*range(len(order)), -1]], "steps-post"
+        ax.xaxis.set_major_formatter("{x:g}%")
+    else:
+        x, x_label = (results["day"].to_numpy()[order], "") if is_dated else (order + 1, "paths")
+        curves, style = gains.cumsum(axis=1), "default"
+        canvas.date_ticks(ax) if x.dtype.kind == "M" else canvas.whole_ticks(ax)
+    ax.axhline(0, color="black", linewidth=0.8)
+    entries = []
+    for place, at in enumerate(np.delete(np.arange(len(labels)), base)):
+        colour, dashes = canvas.COLOURS[place % len(canvas.COLOURS)], _DASHES[place % len(_DASHES)]
+        line = ax.plot(x, curves[at], drawstyle=style, color=colour, linestyle=dashes)[0]
+        entries.append((line, plain(reading.run_name(dims[0], labels[at]), 28)))
+    title = f"Saving against {plain(reading.run_name(dims[0], labels[base]))}"
+    y_label = canvas.with_unit("saving so far" if cumulative else "saving", results, "currency")
+    return canvas.finish(ax, title, x_label, y_label, entries)
 
 
 def radius(results: xr.Dataset | Mapping[float, xr.Dataset], *, ax: "Axes | None" = None) -> "Axes":
@@ -100,7 +146,8 @@ def radius(results: xr.Dataset | Mapping[float, xr.Dataset], *, ax: "Axes | None
         if None not in objectives:
             line = ax.plot(radii, np.array(objectives), "x--", color=canvas.ORANGE)[0]
             entries.append((line, "objective"))
-    return canvas.finish(ax, "Cost against radius", "radius", "total cost", entries)
+    y_label = canvas.with_unit("total cost", results, "currency")
+    return canvas.finish(ax, "Cost against radius", "radius", y_label, entries)
 
 
 def _choice(ax: "Axes", results: xr.Dataset) -> list[tuple[Any, str]]:

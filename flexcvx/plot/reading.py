@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from flexcvx import checks
-from flexcvx.checks import Floats
+from flexcvx.checks import Floats, Ints
 from flexcvx.errors import InputError
 
 
@@ -100,6 +100,18 @@ def weights(results: xr.Dataset) -> Floats:
     given = results["probability"]
     chance = given.mean([dim for dim in given.dims if dim != "path"]).to_numpy()
     return chance / chance.sum()
+
+
+def in_time_order(results: xr.Dataset) -> Ints:
+    """The paths' positions, by date if they have one."""
+    if "day" in results.coords and results["day"].dims == ("path",):
+        return np.argsort(results["day"].to_numpy(), kind="stable")
+    return np.arange(results.sizes["path"])
+
+
+def energy_unit(power_unit: str) -> str:
+    """kWh for kW, and nothing if the power has no unit."""
+    return power_unit and power_unit + ("h" if power_unit.lower().endswith("w") else " h")
 
 
 def quantiles(values: Floats, chance: Floats, levels: Sequence[float]) -> Floats:

@@ -66,13 +66,14 @@ def dispatch(results: xr.Dataset, path: Any = None, *, ax: "Axes | None" = None)
     ax.axhline(0, color="white", linewidth=0.8)
     if need is not None:
         line = ax.plot(x, need.repeat(2), color="black", linewidth=1.6)[0]
-        entries.insert(0, (line, "demand - wind"))
+        entries.insert(0, (line, "demand - wind" if mean("wind").any() else "demand"))
     which = f"mean of {len(chance):,} paths"
     if len(chance) == 1:
         which = f"path {plain(reading.label_text(results.get_index('path')[0]))}"
         if "day" in results.coords:
             which += f" ({plain(reading.label_text(results['day'].to_numpy().flat[0]))})"
-    return canvas.finish(ax, f"Dispatch, {which}", x_label, "power into the balance", entries)
+    y_label = canvas.with_unit("power into the balance", results, "power_unit")
+    return canvas.finish(ax, f"Dispatch, {which}", x_label, y_label, entries)
 
 
 def _unit_layers(power: dict[str, Floats]) -> list[tuple[str, Floats, dict[str, Any]]]:

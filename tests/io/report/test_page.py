@@ -1,6 +1,8 @@
 import base64
 import csv
+import re
 from html.parser import HTMLParser
+from pathlib import Path
 from xml.etree import ElementTree
 
 import matplotlib
@@ -20,7 +22,7 @@ class Page(HTMLParser):
 
     def handle_starttag(self, tag, attrs):
         self.tags.add(tag)
-        self.links += [value for name, value in attrs if name in ("src", "href")]
+        self.links += [value for name, value in attrs if name in ("src", "srcset", "href")]
         if tag == "tr":
             self._row = []
             self.rows.append(self._row)
@@ -31,8 +33,8 @@ class Page(HTMLParser):
 
     def handle_data(self, data):
         if data.strip():
-            self.texts.append(data)
-            self._row.append(data)
+            self.texts.append(data.strip("\n"))
+            self._row.append(data.strip("\n"))
 
     def drawn(self):
         """The text in every figure."""
@@ -59,8 +61,10 @@ def test_every_kind_of_result_has_a_self_contained_report(kind, tmp_path):
     written = fx.write_results(tmp_path, cases.KINDS[kind]())
     assert set(written) == set(tmp_path.glob("[!.]*"))
     page = Page(tmp_path)
-    assert page.links and all(link.startswith("data:image/svg+xml") for link in page.links)
-    assert "Total cost" in page.texts and page.drawn()
+    assert all(link.startswith("data:image/svg+xml") for link in page.links)
+    assert bool(page.drawn()) == (kind != "compare")  # whose policies do the same
+    lead = page.texts[3]  # after the title, the style and the heading
+    assert re.search(r"costs? \d|saves|radius|as well as", lead) and "nan" not in lead
     assert all(path.name in page.texts for path in written[1:])
 
 
@@ -95,7 +99,8 @@ def test_the_tables_hold_the_hand_calculation(tmp_path, no_figures):
     fx.write_results(tmp_path, cases.hand_model(discount=0.5, start=cases.START).solve())
     rows = Page(tmp_path).rows
     assert ["all paths", "4.8", "3", "3", "3", "15", "21"] in rows
-    assert ["gas", "2.4"] in rows and ["balance", "2.4"] in rows and ["total", "4.8"] in rows
+    assert ["gas", "2.40"] in rows and ["total", "4.80"] in rows
+    assert ["unserved or spilled power", "2.40"] in rows
     stages = pd.read_csv(tmp_path / "stages.csv").set_index(["path", "stage"])
     assert stages.loc[2, "gas.injection"].tolist() == pytest.approx([2, 0], abs=1e-6)
     assert stages.loc[2, "time"].tolist() == ["2030-03-31 01:00:00", "2030-03-31 03:00:00"]
@@ -108,14 +113,14 @@ def test_the_tables_hold_the_hand_calculation(tmp_path, no_figures):
 
 def test_costs_that_keep_left_out_are_still_in_the_total(tmp_path, no_figures):
     fx.write_results(tmp_path, cases.hand_model().solve(keep="gas.cost"))
-    assert ["everything else", "3.2"] in Page(tmp_path).rows
+    assert ["everything else", "3.20"] in Page(tmp_path).rows
 
 
 def test_a_simulation_with_its_policy_shows_the_bounds_and_their_kind(tmp_path, no_figures):
     policy = cases.policy()
     fx.write_results(tmp_path, policy.simulate(20, keep="shed"), policy=policy)
     page = Page(tmp_path)
-    facts = {row[0]: row[1] for row in page.rows}
+    facts = dict(row for row in page.rows if len(row) == 2)
     assert float(facts["lower bound"]) == pytest.approx(policy.model.solve(policy.risk).objective)
     assert "(exact" in facts["upper bound"] and "standard error" in page.texts
 
@@ -129,13 +134,12 @@ def test_a_policy_alone_has_a_report(tmp_path):
     )
 
 
-def test_a_backtest_shows_its_intervals(tmp_path, no_figures):
+def test_a_backtest_shows_its_costs_and_stores_its_intervals(tmp_path, no_figures):
     results = cases.backtested()
     fx.write_results(tmp_path, results)
     own = results.sel(policy="myopic", metric="mean_cost")
-    metrics, differences, _ = (row for row in Page(tmp_path).rows if row[0] == "myopic")
-    assert metrics[1:3] == [f"{own['estimate']:.4g}", f"{own['lower']:.4g} to {own['upper']:.4g}"]
-    assert differences[1] == f"{own['difference']:.4g}"
+    scores = next(row for row in Page(tmp_path).rows if row[0] == "Myopic")
+    assert scores[1] == f"{own['estimate']:.2f}"
     summary = pd.read_csv(tmp_path / "summary.csv").set_index(["policy", "metric"])
     assert summary.loc[("myopic", "mean_cost"), "upper"] == pytest.approx(float(own["upper"]))
     assert pd.read_csv(tmp_path / "paths.csv")["day"][0] == "2030-01-01"
@@ -157,3 +161,8 @@ def test_a_table_that_a_spreadsheet_cannot_hold_is_cut_and_says_so(monkeypatch, 
     assert "stages.csv" not in found and "only the first" in found["stages-partial.csv"].contents
     assert len(found["stages-partial.csv"].rows) == count
     assert all(len(table.rows) <= limit for table in found.values())
+
+
+def test_results_that_a_release_stored_have_a_report(tmp_path, no_figures):
+    fx.write_results(tmp_path, fx.load_results(Path(__file__).parents[2] / "samples/results-1.nc"))
+    assert "2 simulated scenarios, the risk-neutral policy costs 9.00" in Page(tmp_path).texts[3]

@@ -136,7 +136,8 @@ def _risks(contest: Contest, at: int) -> Iterator[str]:
         yield f"{on} the worst {say.period} each {say.costs(own.max())}." * (contest.paths > 1)
     elif contest.paths * tail > 1 and tail < 1:
         bad, others = _bad(own, tail), _bad(other, tail)
-        yield f"{on} its worst {share(tail)} of {say.period}s it {say.beside(bad, others)} for {whose}."
+        days = f"{share(tail)} of {say.period}s"
+        yield f"{on} its worst {days} it {say.beside(bad, others)} for {whose}."
         if say.clean(own.max() - other.max()) > 0 >= say.clean(bad - others):
             yield f"But {on.lower()} {worst}."
     elif contest.paths > 1:

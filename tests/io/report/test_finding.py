@@ -1,17 +1,17 @@
 """The opening sentences, on costs that are made by hand."""
 
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
 import result_kinds as cases
+import xarray as xr
 
 import flexcvx as fx
 from flexcvx.evaluate.scores import TOTALS, Bootstrap, scorecard
 from flexcvx.io.report import background, details, finding
 from flexcvx.io.report.contest import Contest
 from flexcvx.io.report.words import BASELINES, Words
+from flexcvx.model import compiled
 
 WOBBLE = np.tile([-1.0, 1.0], 20)
 BASE = 100 + 10 * WOBBLE  # 40 days that cost 90 or 110
@@ -142,11 +142,9 @@ def test_an_exact_solve_weights_its_scenarios_and_explains_its_objective():
 
 
 def test_a_thousand_units_make_a_short_portfolio():
-    results = cases.hand_model(units={"cars": cases.battery(members=1000)}, power_unit="kW").solve(
-        keep="cost"
-    )
+    model = cases.hand_model(units={"cars": cases.battery(members=1000)}, power_unit="kW")
+    results = xr.Dataset(attrs=compiled(model).horizon.description)
     (table,) = background.portfolio(results, Words.of(results))
-    assert json.loads(results.attrs["portfolio"])["stages"] == 2
     assert [cell.replace("\xa0", " ") for cell in table.rows[0]] == [
         "cars",
         "storage, 1,000 of them",

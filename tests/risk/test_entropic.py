@@ -151,8 +151,10 @@ def test_the_extensive_form_and_the_results():
     assert first.worst_case_probability.values == approx(wanted)
 
 
-def test_without_a_discount_it_is_the_measure_of_the_total_cost():
-    found = dataclasses.replace(store(), discount=1).solve(fx.Entropic(0.4))
+@pytest.mark.parametrize("discount", [1, 0.8])
+def test_with_gamma_discounted_it_is_the_measure_of_the_total_cost(discount):
+    risks = [fx.Entropic(0.4 * discount**stage) for stage in range(3)]
+    found = dataclasses.replace(store(), discount=discount).solve(risks)
     assert found.objective == approx(logsumexp(0.4 * found.total_cost, b=found.probability) / 0.4)
 
 

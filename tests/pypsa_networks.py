@@ -7,12 +7,14 @@ import logging
 import sys
 import warnings
 from collections import Counter
+from itertools import cycle
 
 import numpy as np
 import pandas as pd
 import pypsa
 
 import flexcvx as fx
+from flexcvx.io.pypsa.components import MAY_BE_RANDOM
 
 pypsa.options.general.allow_network_requests = False
 for library in ("pypsa", "linopy"):
@@ -39,6 +41,7 @@ def random_network(seed):
         name = f"{len(n.c[kind].static)}. of a/kind"  # the kinds share their names
         own = {key: value for key, value in sometimes.items() if chance(share)}
         if kind != "GlobalConstraint" and chance(0.08):
+            own = {key: own[key] for key in own if "e_sum" not in key}  # PyPSA fails on those
             own["active"] = False
         n.add(kind, name, **always | own)
 
@@ -167,6 +170,20 @@ def random_network(seed):
     return n
 
 
+def as_uncertain(n):
+    """Every attribute that can be uncertain, such that a quantity `x` of 2 gives its value."""
+    uncertain = {}
+    for kind, attributes in MAY_BE_RANDOM.items():
+        for attribute in attributes if len(n.c[kind].static) else ():
+            table = n.get_switchable_as_dense(kind, attribute).dropna(axis=1)
+            uncertain[f"{kind}.{attribute}"] = {
+                name: fx.Random("x", scale=0.25, offset=table[name] - 0.5, lower=clip)
+                for name, clip in zip(n.c[kind].active_assets[::-2], cycle([None, -99]))
+                if name in table
+            }
+    return uncertain
+
+
 def optimum(n, snapshots=None):
     """PyPSA's objective, or None if the network is infeasible."""
     options = {"include_objective_constant": False, "log_to_console": False}
@@ -223,4 +240,4 @@ if __name__ == "__main__":
         if found:
             worst = max(worst, found[0])
             counts.update({"equal prices": found[1], "prices": found[2]})
-    print(dict(counts), f"largest relative error {worst:.1e}")
+        print(seed, dict(counts), f"largest relative error {worst:.1e}", flush=True)

@@ -59,7 +59,8 @@ def cautions(problem: Problem, place: int, columns: Floats, outcomes: Floats) ->
     for _, block, own in readout.units:
         if name := block.declaration.may_be_spilled:
             power = own[block.columns[block.declaration.variables[name].variable.id]]
-            renewable[:, next(iter(block.injections))] += columns[:, power].sum(axis=1)
+            supplied = np.maximum(columns[:, power], 0).sum(axis=1, keepdims=True)
+            renewable[:, list(block.injections)] += supplied  # at any of the unit's buses
     given = np.array([wind, -demand, fixed])
     if np.any(columns[:, spill] > np.maximum(given, 0).sum(axis=0) + renewable + small[spill]):
         notes["spill"] = (

@@ -205,9 +205,8 @@ class Components:
             for pattern, neutral in _ACTED_ON.items():
                 if re.fullmatch(pattern, column):
                     defaults.setdefault(column, neutral)
-        harmless = {*self._read, *_NO_EFFECT_IN.get(self.kind, "").split()}
         for attribute, default in defaults.items():
-            if attribute in harmless or _NO_EFFECT.fullmatch(attribute):
+            if attribute in self._read or self._has_no_effect(attribute):
                 continue
             remedies = (text for key, text in _REMEDIES.items() if re.fullmatch(key, attribute))
             reason = next(remedies, f"flexcvx does not know its effect; reset it to {default!r}")
@@ -216,10 +215,14 @@ class Components:
                 where = differs.reindex(self._static.index, fill_value=False)
                 self.refuse(attribute, where, reason)
         for attribute, curves in self._source.piecewise.items():
-            if attribute in self._read and not curves.empty:
+            if not curves.empty and (attribute in self._read or not self._has_no_effect(attribute)):
                 curved = curves.dropna(axis=1, how="all").columns.get_level_values(0)
                 reason = "piecewise curves do not come over; add one component for each segment"
                 self.refuse(attribute, self.names.isin(curved), reason)
+
+    def _has_no_effect(self, attribute: str) -> bool:
+        own = _NO_EFFECT_IN.get(self.kind, "").split()
+        return attribute in own or bool(_NO_EFFECT.fullmatch(attribute))
 
     def _column(self, attribute: str) -> pd.Series:
         self._read.add(attribute)

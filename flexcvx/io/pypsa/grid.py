@@ -51,7 +51,8 @@ class Branches(Fleet):
                 "phase_shift_opt", size=some(self.members, free, "shifting"), **bounds
             )
             shift += sp.eye_array(len(self.members), format="csc")[:, free] @ own
-        if (held := np.flatnonzero(np.isfinite(self.widest_angle) & (self.reactance != 0))).size:
+        has_angle = np.isfinite(self.reactance) & (self.reactance != 0)
+        if (held := np.flatnonzero(np.isfinite(self.widest_angle) & has_angle)).size:
             per_degree = _RADIANS / self.reactance[held]
             angle = flow[held] + cp.multiply(per_degree, shift[held])
             most = per_degree * self.widest_angle[held]

@@ -16,7 +16,7 @@ from flexcvx.io.pypsa.storage import StorageUnits, Stores
 from flexcvx.io.pypsa.supply import Generators, Links, Loads
 from flexcvx.model import Model
 from flexcvx.model.portfolio import Risk
-from flexcvx.profiles import Profile, Random, stage_starts
+from flexcvx.profiles import Profile, Random
 from flexcvx.stage import Unit
 from flexcvx.uncertainty import Uncertainty
 from flexcvx.units import Balance
@@ -100,8 +100,9 @@ def from_pypsa(
         )
         for bus in buses
     }
-    on_the_clock = isinstance(snapshots, pd.DatetimeIndex)
-    on_the_clock = on_the_clock and (stage_starts(snapshots[0], hours) == snapshots).all()
+    on_the_clock = isinstance(snapshots, pd.DatetimeIndex) and np.allclose(
+        np.diff(snapshots) / np.timedelta64(1, "h"), hours[:-1], rtol=1e-9, atol=0
+    )
     return Model(
         units,
         stages=len(snapshots),

@@ -39,7 +39,9 @@ class Generators(Fleet):
         )
 
     def build(self, stage: Stage) -> None:
+        assert isinstance(stage, Recorder)
         power = self.dispatch.control(stage, self.members)
+        stage.declaration.may_be_spilled = "p"  # a generator may have to run
         self.inject(stage, cp.multiply(self.sign, power), self.places)
         limited = np.flatnonzero(np.isfinite(self.energy.least) | np.isfinite(self.energy.most))
         if limited.size:

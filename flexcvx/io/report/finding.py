@@ -123,7 +123,7 @@ def _saving(contest: Contest, at: int, base: int, before: str = "") -> str:
     elif high - low <= say.noise:
         text = f"{own} {does} {other}, with next to no variation."
     else:
-        text = f"{own} {does} {other}, or {say.span(low, high)} with {level} confidence."
+        text = f"{own} {does} {other} ({say.span(low, high)}, with {level} confidence)."
     return opening(before + text)
 
 

@@ -40,7 +40,7 @@ def said(*given, **named):
 def test_a_clear_saving_comes_with_its_interval_and_its_risk():
     (lead,) = said({"expectation": BASE - 5 + WOBBLE, ROLLING: BASE})
     # The gains are 4 or 6, so Student's interval is 5 +- 2.02 / sqrt(39), or 4.68 to 5.32.
-    before, interval, after = lead.replace(" with 95%", ", or ").split(", or ")
+    before, interval, after = lead.replace("horizon (", "horizon, with 95%").split(", with 95%")
     assert before == (
         "Over 40 test days, the risk-neutral policy saves 5.00 EUR a day (5%) against the rolling "
         "horizon"

@@ -12,7 +12,7 @@ from flexcvx.errors import (
     SolveError,
     UnboundedError,
 )
-from flexcvx.evaluate import backtest, choose_radius, compare, rolling_horizon
+from flexcvx.evaluate import backtest, choose_radius, compare, rolling_horizon, walk_forward
 from flexcvx.exact import ExtensiveForm
 from flexcvx.fit import (
     errors_at_forecast,
@@ -144,6 +144,7 @@ __all__ = [
     "rolling_horizon",
     "save_results",
     "synthetic_history_path",
+    "walk_forward",
     "whole_days",
     "write_results",
     "write_sof",

@@ -38,7 +38,7 @@ def init(path: Path, template: str) -> None:
         if not _holds(table, content):
             contents[table] = content
     _write_new(contents)
-    written = " and ".join(map(str, contents))
+    written = ", ".join(map(str, contents))
     say(f"Wrote {written}. Solve it with: flexcvx solve {shlex.quote(str(path))}")
 
 

@@ -18,6 +18,7 @@ _HEADINGS = {
     "curtailment": "curtailed",
     "spilled_energy": "spilled",
     "discomfort": "discomfort",
+    "undelivered_energy": "undelivered",
 }
 _NOISE = 1e-5  # what a solver leaves in a quantity that is zero
 _FIGURES = ("estimate", "lower", "upper", "difference", "difference_lower", "difference_upper")
@@ -63,7 +64,8 @@ def say_scores(scores: xr.Dataset) -> None:
         ["policy", *(_HEADINGS.get(metric, metric) for metric in metrics)],
         list(zip(names, *columns, strict=True)),
     )
-    say(f"\n  Costs are per path; CVaR is the mean of the worst {attrs['tail'] * 100:g}%.")
+    each = "day" if "day" in scores.coords else "path"
+    say(f"\n  Costs are per {each}; CVaR is the mean of the worst {attrs['tail'] * 100:g}%.")
     others = [name for name in names if name != attrs["reference"]]
     if others:
         say(f"  Differences from {attrs['reference']}, with {attrs['confidence']:.0%} intervals:\n")

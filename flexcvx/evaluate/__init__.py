@@ -4,5 +4,6 @@ from flexcvx.evaluate.backtesting import backtest
 from flexcvx.evaluate.comparison import compare
 from flexcvx.evaluate.radius import choose_radius
 from flexcvx.evaluate.rolling import rolling_horizon
+from flexcvx.evaluate.walking import walk_forward
 
-__all__ = ["backtest", "choose_radius", "compare", "rolling_horizon"]
+__all__ = ["backtest", "choose_radius", "compare", "rolling_horizon", "walk_forward"]

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from flexcvx import checks
+from flexcvx import notices
 from flexcvx.checks import Floats
 from flexcvx.errors import FlexcvxWarning, InputError, SolveError
-from flexcvx.evaluate.baselines import BASELINES, FORESIGHT, run_baselines
+from flexcvx.evaluate import account
+from flexcvx.evaluate.baselines import BASELINES, FORESIGHT, baseline_names, run_baselines
 from flexcvx.evaluate.options import held_out, position, stored_hours
+from flexcvx.evaluate.profiles import closed_units, profiles_of
 from flexcvx.evaluate.scores import Bootstrap, recorded, scorecard, totals
 from flexcvx.evaluate.trials import training_variables
 from flexcvx.model import Model, Policy, compiled
@@ -33,12 +35,23 @@ def backtest(
 ) -> xr.Dataset:
     """Run named policies and the `baselines` on the same held-out `paths`, and score them.
 
-    The baselines use the first policy's model. Differences are from `reference`, by default the
-    first policy. `tail` is the share of paths in the CVaR. The intervals come from a paired
-    bootstrap on blocks of `block` consecutive paths. `keep` names variables to record in full.
+    Every path is the model's own day, from its initial state: only the random quantities change.
+    `walk_forward` lets the other profiles follow the calendar, and carries the states.
+
+    Args:
+        policies: Trained policies by name. The baselines use the first one's model.
+        paths: Whole days, a history with time stamps, or each random quantity's values by name.
+        baselines: Any of "myopic", "rolling horizon" and "perfect foresight".
+        reference: The policy or baseline that differences are taken from; by default the first.
+        tail: The share of paths in the CVaR.
+        confidence: The level of the intervals, which come from a paired bootstrap.
+        block: How many consecutive paths the bootstrap resamples together.
+        seed: For the bootstrap.
+        keep: Variables to record for every path, with `*` as a wildcard.
+        workers: A number of processes, or a Dask client.
     """
     model = _first_model(policies)
-    yardsticks = _baselines(baselines, policies)
+    yardsticks = baseline_names(baselines, policies)
     names = [*policies, *yardsticks]
     place, bootstrap = position(reference, names), Bootstrap(tail, confidence, block, seed)
     observed, coords = held_out(paths, model)
@@ -48,7 +61,7 @@ def backtest(
     by_name = dict(
         zip(compiled(model).problem.graph.names, np.moveaxis(observed, 2, 0), strict=True)
     )
-    runs, notes = {}, []
+    runs, notes, shown = {}, [], account.example_variables(model)
     for name, policy in policies.items():
         try:
             runs[name] = policy.simulate(
@@ -73,8 +86,44 @@ def backtest(
         result[variable] = stacked.drop_vars(["path", "time"], errors="ignore")
     if notes:
         result.attrs["warnings"] = "\n".join(notes)
-    return result.assign_attrs(
-        method="backtest", step_hours=stored_hours(model), discount=float(model.discount)
+    path, own = account.typical(table[0, 0]), compiled(model)
+    # Recording these on every path would take too much memory for a fleet.
+    alone = {name: values[[path]] for name, values in by_name.items()}
+    with notices.held():
+        days = [p.simulate(alone, keep=recorded(p.model, shown)) for p in policies.values()]
+        days += run_baselines(
+            yardsticks, model, observed[[path]], recorded(model, shown), None
+        ).values()
+    examples = [
+        account.example_table(
+            {n: day[n][0].to_numpy() for n in shown if n in day}, shown, model.stages
+        )
+        for day in days
+    ]
+    left_out = getattr(paths, "attrs", {}).get("days_left_out", ())
+    dates = account.dates_of(result)
+    span = account.period("test", dates)
+    return account.described(
+        account.with_example(result, path, np.array(examples), shown, own.horizon),
+        **own.horizon.description,
+        method="backtest",
+        mode="same day",
+        step_hours=stored_hours(model),
+        discount=float(model.discount),
+        risks=[compiled(p.model).describe(p.risk) for p in policies.values()]
+        + [""] * len(yardsticks),
+        observed=list(own.horizon.quantities),
+        profiles_followed=[],
+        profiles_reused=sorted(profiles_of(model)),
+        units_not_inspected=closed_units(model),
+        states_carried=[],
+        states_reset=sorted(model.states),
+        days_left_out=[
+            f"{date}: the history has a gap or a clock change"
+            for date in left_out
+            if span and span["test_from"] < date < span["test_to"]
+        ],
+        **span,
     )
 
 
@@ -109,18 +158,6 @@ def _frame(model: Model) -> dict[str, Any]:
         "discount": model.discount,
         "the random quantities": list(compiled(model).problem.graph.names),
     }
-
-
-def _baselines(given: Iterable[str], policies: Mapping[str, Policy]) -> list[str]:
-    if not isinstance(given, Iterable):
-        raise InputError(f"baselines: give a list of names, or () for none, not {given!r:.60}")
-    names = [given] if isinstance(given, str) else list(given)
-    for name in names:
-        if name not in BASELINES:
-            raise checks.unknown("baselines", "baseline", name, BASELINES)
-        if name in policies:
-            raise InputError(f"policies: the name {name!r} is a baseline's; choose another")
-    return list(dict.fromkeys(names))
 
 
 def _beyond_foresight(names: Sequence[str], costs: Floats) -> list[str]:

@@ -1,15 +1,16 @@
 """The yardsticks of a backtest, run on the same observed paths as the policies."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from flexcvx import checks
 from flexcvx.checks import Floats
 from flexcvx.deciding.simulation import Chunk, Recording, gathered, locate
 from flexcvx.engines import FINE, Future, Status
-from flexcvx.errors import InfeasibleError, SolveError
+from flexcvx.errors import InfeasibleError, InputError, SolveError
 from flexcvx.evaluate.plans import Plan
 from flexcvx.evaluate.rules import Myopic, Replanning, feasibility_cuts
 from flexcvx.evaluate.solvers import PlanSolver
@@ -20,7 +21,8 @@ from flexcvx.scaling import Scaled
 from flexcvx.sddp.rule import Pools, snapshot
 
 FORESIGHT = "perfect foresight"
-_RULES: dict[str, type[Myopic | Replanning]] = {"myopic": Myopic, "rolling horizon": Replanning}
+PLANNING = "rolling horizon"
+_RULES: dict[str, type[Myopic | Replanning]] = {"myopic": Myopic, PLANNING: Replanning}
 BASELINES = (*_RULES, FORESIGHT)
 _CHUNK = 150  # paths on one set of solvers, so that workers cannot change results
 
@@ -30,6 +32,28 @@ class _Setting(NamedTuple):
     layout: Layout
     pools: dict[str, Pools]
     observed: Floats
+
+
+def baseline_names(
+    given: Iterable[str], policies: Collection[str], offered: Sequence[str] = BASELINES
+) -> list[str]:
+    if not isinstance(given, Iterable):
+        raise InputError(f"baselines: give a list of names, or () for none, not {given!r:.60}")
+    names = [given] if isinstance(given, str) else list(given)
+    for name in names:
+        if name not in offered:
+            raise checks.unknown("baselines", "baseline", name, offered)
+        if name in policies:
+            raise InputError(f"policies: the name {name!r} is a baseline's; choose another")
+    return list(dict.fromkeys(names))
+
+
+def one_path(name: str, model: Model, observed: Floats, layout: Layout) -> Chunk:
+    """A baseline on `observed` (stages, quantities). Only foresight needs the whole horizon."""
+    problem = compiled(model).scaled.uncapped()
+    with one_thread():
+        pools = {name: feasibility_cuts(problem, _RULES[name])} if name in _RULES else {}
+        return _run(_Setting(problem, layout, pools, observed[None]), (name, slice(0, 1)))
 
 
 def run_baselines(

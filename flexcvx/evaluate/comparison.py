@@ -31,10 +31,20 @@ def compare(
 ) -> xr.Dataset:
     """Train a policy under each of `risks`, and score them all on the same sampled paths.
 
-    `risks` is a list of measures, or measures by name. `train` holds options for `Model.train`.
-    The layout is that of `backtest`.
+    The result is laid out like that of `backtest`.
+
+    Args:
+        model: The model that is trained and sampled.
+        risks: A list of risk measures, or measures by name.
+        paths: How many paths to sample.
+        seed: For training, sampling and the bootstrap.
+        reference: The policy that differences are taken from; by default the first.
+        tail: The share of paths in the CVaR.
+        confidence: The level of the intervals.
+        train: Options for `Model.train`, which apply to each policy.
+        workers: A number of processes, or a Dask client.
     """
-    named = _named(checked_model("model", model), risks)
+    named = named_risks(checked_model("model", model), risks)
     names, bootstrap = list(named), Bootstrap(tail, confidence, 1, seed)  # paths are independent
     if reference is not None and reference not in names and not isinstance(risks, Mapping):
         reference = compiled(model).describe(reference)  # another spelling of a measure
@@ -46,10 +56,15 @@ def compare(
     result = result.assign(training_variables(done))
     if notes := [note for outcome in done for note in outcome.notes]:
         result.attrs["warnings"] = "\n".join(notes)
-    return result.assign_attrs(method="compare", step_hours=stored_hours(model))
+    return result.assign_attrs(
+        compiled(model).horizon.description,
+        method="compare",
+        step_hours=stored_hours(model),
+        risks=[compiled(model).describe(risk) for risk in named.values()],
+    )
 
 
-def _named(model: Model, risks: Any) -> dict[str, Sequence[RiskMeasure]]:
+def named_risks(model: Model, risks: Any) -> dict[str, Sequence[RiskMeasure]]:
     """Each entry's measure for every stage, by its name."""
     if isinstance(risks, str | RiskMeasure):
         risks = [risks]

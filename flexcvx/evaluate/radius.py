@@ -53,10 +53,22 @@ def choose_radius(
 ) -> xr.Dataset:
     """Score each radius on days that its policy has not seen. `attrs["radius"]` is the choice.
 
-    `measure` is a class, a kind such as "l2", or any function from a number to a measure. Each of
-    `folds` runs of consecutive days is held out in turn, and `fit` turns the other days into the
-    model's uncertainty. `criterion` is "mean", "cvar" or "max" of the cost, or another metric of
-    `backtest`. Ties go to the least robust. `train` holds options for `Model.train`.
+    Ties go to the least robust measure.
+
+    Args:
+        model: The model whose uncertainty is fitted anew for each fold.
+        history: Whole days, or a history with time stamps.
+        measure: A class such as `L2`, a kind such as "l2", or a map from a number to a measure.
+        radii: The numbers to choose among.
+        fit: Turns some of the days into the model's uncertainty.
+        folds: How many runs of consecutive days are held out in turn.
+        criterion: The "mean", "cvar" or "max" of the cost, or another metric of `backtest`.
+        tail: The share of days in the CVaR.
+        confidence: The level of the intervals.
+        block: How many consecutive days the bootstrap resamples together.
+        seed: For training and for the bootstrap.
+        train: Options for `Model.train`, which apply to each policy.
+        workers: A number of processes, or a Dask client.
     """
     checked_model("model", model)
     if criterion not in (*_CRITERIA, *METRICS):
@@ -97,6 +109,7 @@ def choose_radius(
     if notes := [note for finding in done for note in finding.notes]:
         result.attrs["warnings"] = "\n".join(notes)
     return result.assign_attrs(
+        compiled(model).horizon.description,
         method="choose_radius",
         radius=float(grid[choice]),
         risk=compiled(model).describe(risks[choice]),

@@ -42,11 +42,16 @@ def rolling_horizon(
 ) -> xr.Dataset:
     """Operate day after day on the `observed` values, carrying every state across.
 
-    `models` is one model, or one per day. `observed` is consecutive whole days, a series, or
-    values by name; for a model without uncertainty, it is the number of days. Only the first
-    `stages` of each day's model are carried out, and the rest is look-ahead. `reset` gives states
-    the value that they start each later day with. Unless `retrain`, a day whose data are the day
-    before's keeps its policy. `train` holds options for `Model.train`.
+    Args:
+        models: One model, or one for each day.
+        observed: Consecutive whole days, a series, or values by name. For a model without
+            uncertainty, it is the number of days.
+        risk: The measure to train under; by default the model's.
+        stages: How many stages of each day are carried out. The rest is look-ahead.
+        reset: The values that some states start each later day with, by name.
+        retrain: If false, a day whose data are the day before's keeps its policy.
+        train: Options for `Model.train`.
+        keep: The variables to record, with `*` as a wildcard.
     """
     days = schedule(models, observed, stages)
     first, options = days.models[0], training_options(train, upper_bound="none")

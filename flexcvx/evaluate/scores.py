@@ -18,6 +18,7 @@ from flexcvx.units import Renewable
 
 TOTALS = ("total_cost", "shed_energy", "curtailment", "spilled_energy", "discomfort")
 METRICS = ("mean_cost", "cvar_cost", "max_cost", *TOTALS[1:])
+UNDELIVERED = "undelivered_energy"  # one more total, where there are vehicles
 _RESAMPLES = 2000
 _DRAWS_AT_ONCE = 1_000_000
 
@@ -147,9 +148,10 @@ def scorecard(
     paths = table.shape[2]
     order = np.argsort(coords["day"][1], kind="stable") if "day" in coords else np.arange(paths)
     summary = bootstrap.summary(table, reference, order)
+    more = [UNDELIVERED] * (table.shape[1] > len(TOTALS))
     return xr.Dataset(
-        {name: ((dimension, "path"), table[:, at]) for at, name in enumerate(TOTALS)}
+        {name: ((dimension, "path"), table[:, at]) for at, name in enumerate([*TOTALS, *more])}
         | {name: ((dimension, "metric"), values) for name, values in summary.items()},
-        {dimension: list(labels), "metric": list(METRICS), "path": range(paths), **coords},
+        {dimension: list(labels), "metric": [*METRICS, *more], "path": range(paths), **coords},
         {**bootstrap.attrs(paths), "reference": labels[reference]},
     )

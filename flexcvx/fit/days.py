@@ -19,10 +19,14 @@ def whole_days(
 ) -> xr.Dataset:
     """Each quantity over (path, stage), with one path for each day that has every step.
 
-    `stages` takes only the first steps of each day. Days go by the index's own clock. Those with
-    a gap or a clock change among their steps are left out, never filled, and are listed in the
-    attribute `days_left_out`. The coordinate `day` dates each path. With `step_hours`, one length
-    or a list, each stage has the history's mean over it.
+    Days go by the index's own clock. Those with a gap or a clock change among their steps are left
+    out, never filled, and are listed in the attribute `days_left_out`. The coordinate `day` dates
+    each path.
+
+    Args:
+        history: A named Series or a DataFrame, with time stamps.
+        stages: Takes only so many steps from the start of each day.
+        step_hours: One length or a list. Each stage then has the history's mean over it.
     """
     history, vectors = unstacked(history)
     frame = quantities(history)

@@ -28,9 +28,13 @@ def errors_at_forecast(
 ) -> xr.Dataset:
     """Whole days of past errors, as they would have been had the forecast been `forecast`.
 
-    `history` has `forecast` and `error`, as from `read_history`, or is whole days of them.
-    `forecast` has one value per stage. Each error keeps its rank among those of like forecasts,
-    which are taken from `learn_from` if it is given. The result's variable is called `name`.
+    Each error keeps its rank among those of like forecasts.
+
+    Args:
+        history: Has `forecast` and `error`, as from `read_history`, or is whole days of them.
+        forecast: One value for each stage.
+        name: What the result's variable is called.
+        learn_from: The history that shows how errors vary with the forecast; by default `history`.
     """
     if not isinstance(name, str) or name in ("path", "stage", "day"):
         raise InputError(f"name: {name!r:.60} cannot name a quantity; give another text")

@@ -30,9 +30,12 @@ def fit_independent(
 ) -> Independent:
     """Up to `outcomes` joint outcomes with the history's mean and, as far as can be, its variance.
 
-    `history` is a named Series, a DataFrame, or the result of `whole_days`. With `by_hour`, each
-    step of the day has its own outcomes. `stages` takes only the first steps of each day.
-    `step_hours` is the model's, if its steps are not the history's. Unequal ones are fitted apart.
+    Args:
+        history: A named Series, a DataFrame, or the result of `whole_days`.
+        outcomes: The most outcomes that a stage may have.
+        by_hour: Whether each step of the day is fitted apart.
+        stages: Takes only so many steps from the start of each day.
+        step_hours: The model's steps, if they are not the history's. Unequal ones are fitted apart.
     """
     return independent(sample_of(history, by_hour, stages, step_hours), outcomes)
 
@@ -48,8 +51,14 @@ def fit_markov(
     """A chain over up to `states` joint values, which starts at the first step of the day.
 
     The values are those of `fit_independent`. Each observation belongs to its nearest state, and
-    transitions are counted between observations one step apart, never across a gap. With
-    `by_hour`, each step of the day has its own states and transitions.
+    transitions are counted between observations one step apart, never across a gap.
+
+    Args:
+        history: A named Series, a DataFrame, or the result of `whole_days`.
+        states: The most states that the chain may have.
+        by_hour: Whether each step of the day is fitted apart.
+        stages: Takes only so many steps from the start of each day.
+        step_hours: The model's steps, if they are not the history's. Unequal ones are fitted apart.
     """
     return markov(sample_of(history, by_hour, stages, step_hours), states)
 
@@ -66,6 +75,13 @@ def fit_autoregressive(
 
     It has the states and the options of `fit_markov`. From each state, the expected next value is
     that of a first-order autoregression on the history.
+
+    Args:
+        history: A named Series, a DataFrame, or the result of `whole_days`.
+        states: The most states that the chain may have.
+        by_hour: Whether each step of the day is fitted apart.
+        stages: Takes only so many steps from the start of each day.
+        step_hours: The model's steps, if they are not the history's. Unequal ones are fitted apart.
     """
     return autoregressive(sample_of(history, by_hour, stages, step_hours), states)
 

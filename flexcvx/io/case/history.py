@@ -1,7 +1,7 @@
 """The history that a case names, and the process that it asks to have fitted."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -52,6 +52,8 @@ class History:
     sources: Sources
     vectors: Vectors
     levels: dict[str, Floats]  # the forecast of each stage, for errors that depend on it
+    forecasts: dict[str, tuple[str, Any]]  # the key and the value that give those levels
+    observed: dict[str, pd.Series]  # each quantity at its file's own step
 
     def fit(self, days: xr.Dataset | None = None) -> Uncertainty:
         """The process for some of the days, or by default for all the history."""
@@ -75,6 +77,24 @@ class History:
             known = own.isel(path=slice(learn_from))
             days[name] = errors_at_forecast(own, levels, learn_from=known)["error"]
         return days[list(self.origins)]
+
+    def levels_in(self, sources: Sources) -> dict[str, Floats]:
+        return {name: _levels(*given, sources) for name, given in self.forecasts.items()}
+
+    def before(self, sources: Sources) -> "History":
+        """What was known when the day of `sources` began, with that day's forecasts."""
+        assert sources.today is not None
+        day, stamps, hours = sources.today.day, self.frame.index, self.sources.step_hours
+        ends = stamps + (time_step("history", stamps) if isinstance(hours, tuple) else hours * HOUR)
+        start = day.start
+        if stamps.tz is None or start.tz is None:
+            ends, start = ends.tz_localize(None), start.tz_localize(None)
+        # The fit has the stages of a usual day.
+        usual = np.maximum.accumulate(day.like).searchsorted(np.arange(self.sources.stages))
+        levels = {
+            name: own.take(usual, mode="clip") for name, own in self.levels_in(sources).items()
+        }
+        return replace(self, frame=self.frame[ends <= start], levels=levels)
 
     def last_observed(self) -> dict[str, float]:
         """The values one step before `start`, or else the latest."""
@@ -132,8 +152,9 @@ def read_history_table(kind: str, given: Table, sources: Sources) -> History:
     count = checks.count(f"uncertainty.{size}", count, high=_MAX_SIZE)
     if not isinstance(by_hour := given.get("by_hour", False), bool):
         raise InputError(f"uncertainty.by_hour: expected true or false, but got {by_hour!r:.80}")
-    series, origins, levels, vectors = {}, {}, {}, Vectors()
+    series, origins, forecasts, keys, vectors = {}, {}, {}, {}, Vectors()
     for name, key, source in _sources(given["history"], vectors):
+        keys[name] = key
         if "forecast_errors" not in source:
             series[name] = sources.column(key, source)
             origins[name] = f"{series[name].name} in {Path(source['csv']).name}"
@@ -143,10 +164,15 @@ def read_history_table(kind: str, given: Table, sources: Sources) -> History:
         origins[name] = f"actual minus forecast in {Path(source['forecast_errors']).name}"
         if "at_forecast" in source:
             series[name + _FORECAST] = read["forecast"]
-            levels[name] = _levels(f"{key}.at_forecast", source["at_forecast"], sources)
+            forecasts[name] = f"{key}.at_forecast", source["at_forecast"]
             origins[name] += ", at the level of the case's forecast"
     frame = _joined(series, repeat=isinstance(sources.step_hours, tuple))
-    return History(frame, origins, kind, count, by_hour or bool(levels), sources, vectors, levels)
+    levels = {name: _levels(*own, sources) for name, own in forecasts.items()}
+    observed = {name: sources.columns[key] for name, key in keys.items()}
+    by_hour |= bool(levels)
+    return History(
+        frame, origins, kind, count, by_hour, sources, vectors, levels, forecasts, observed
+    )
 
 
 def _sources(history: Any, vectors: Vectors) -> Iterator[tuple[str, str, Table]]:

@@ -10,11 +10,10 @@ import xarray as xr
 
 from flexcvx.checks import Ints
 from flexcvx.errors import InputError
+from flexcvx.evaluate.timetable import HELD_OUT
 from flexcvx.io.case.history import History
 from flexcvx.uncertainty import Product, Uncertainty
 from flexcvx.uncertainty.processes import as_part, graph_of
-
-_HELD_OUT = 1 / 3
 
 
 class Holdout(NamedTuple):
@@ -51,13 +50,14 @@ def hold_out(history: History | Histories, test_days: int | None) -> Holdout:
             dates[at] = part.days()["day"].to_index()
     paired = dict(zip(dates, _paired(list(dates.values())), strict=True))
     count = len(next(iter(paired.values())))
-    test_days = test_days or max(1, round(count * _HELD_OUT))
+    test_days = max(1, round(count * HELD_OUT)) if test_days is None else test_days
     if test_days >= count:
         raise InputError(
             f"--test-days: the history has {count} whole day(s), so holding out {test_days} leaves "
             "none to train on; give more history, or hold out fewer"
         )
-    known = {at: int(own[-test_days]) for at, own in paired.items()}
+    split = count - test_days
+    known = {at: int(own[split]) if test_days else len(dates[at]) for at, own in paired.items()}
     days = {at: part.days(known[at]) for at, part in fitted.items()}
 
     joint, *others = (days[at].isel(path=own) for at, own in paired.items())
@@ -70,7 +70,7 @@ def hold_out(history: History | Histories, test_days: int | None) -> Holdout:
         values = np.stack([k.values[own] for k, own in zip(graph.layers, drawn.T, strict=True)])
         for name, table in zip(graph.names, values.T, strict=True):
             joint[name] = ("path", "stage"), table
-    past = joint.isel(path=slice(-test_days))
+    past = joint.isel(path=slice(split))
 
     def fit(chosen: xr.Dataset) -> Uncertainty:
         """Each part also learns from its earlier days that have no partner."""
@@ -83,7 +83,7 @@ def hold_out(history: History | Histories, test_days: int | None) -> Holdout:
         ]
         return Product(processes) if isinstance(history, Histories) else processes[0]
 
-    return Holdout(past, joint.isel(path=slice(-test_days, None)), fit)
+    return Holdout(past, joint.isel(path=slice(split, None)), fit)
 
 
 def _paired(dates: Sequence[pd.DatetimeIndex]) -> list[Ints]:

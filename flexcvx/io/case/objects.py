@@ -76,7 +76,7 @@ def _value(key: str, value: Any, field: dataclasses.Field[Any], sources: Sources
 
 def read_profile(key: str, value: Any, sources: Sources) -> Any:
     if not isinstance(value, dict):
-        return _regular(key, value)
+        return sources.listed(key, _regular(key, value))
     if "random" in value:
         check_keys(key, value, ["random", "scale", "offset", "lower", "upper"])
         parts = {n: read_profile(f"{key}.{n}", value[n], sources) for n in value if n != "random"}

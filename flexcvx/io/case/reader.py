@@ -18,6 +18,11 @@ from flexcvx.io.case.uncertainty import read_uncertainty
 from flexcvx.model import Model
 from flexcvx.units import Balance, Line, TerminalValue
 
+_OF_THE_CASE = (
+    *("stages", "step_hours", "start", "timezone", "discount", "risk", "version"),
+    *("currency", "power_unit"),
+)
+
 
 class Case(NamedTuple):
     model: Model
@@ -61,6 +66,7 @@ def _case(document: Table, folder: Path, refit: Refit | None) -> Case:
         or None,
         "initial": {name: fixed(f"initial.{name}", initial[name]) for name in initial} or None,
     }
+    given |= {name: document[name] for name in ("currency", "power_unit") if name in document}
     if "discount" in document:
         given["discount"] = numbers("discount", document["discount"])
     if "balance" in document:
@@ -88,7 +94,7 @@ def _refuse_strays(document: Table) -> None:
         if isinstance(document.get(group), dict):
             tables |= {f"{group}.{name}": value for name, value in document[group].items()}
     for key, value in tables.items():
-        for name in ("stages", "step_hours", "start", "timezone", "discount", "risk", "version"):
+        for name in _OF_THE_CASE:
             if isinstance(value, dict) and name in value:
                 raise InputError(
                     f"{key}.{name}: belongs to the whole case; move it to the top of the file, "

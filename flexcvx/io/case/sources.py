@@ -10,6 +10,7 @@ import pandas as pd
 
 from flexcvx import checks
 from flexcvx.errors import InputError
+from flexcvx.evaluate.profiles import OnDay
 from flexcvx.fit.steps import HOUR, time_step
 from flexcvx.io.case.tables import Table, check_keys, numbers, reworded, shown, text
 from flexcvx.io.series import read_column, read_history
@@ -34,6 +35,11 @@ class Sources:
     step_hours: Hours
     start: pd.Timestamp | None
     timezone: str | None
+    # What has been read, by key. A backtest reads the case anew for each day, but not its files.
+    columns: dict[str, pd.Series] = dataclasses.field(default_factory=dict)
+    stays: dict[str, pd.DataFrame] = dataclasses.field(default_factory=dict)
+    lists: dict[str, Any] = dataclasses.field(default_factory=dict)
+    today: OnDay | None = None
 
     @classmethod
     def of(cls, document: Table, folder: Path) -> "Sources":
@@ -59,14 +65,32 @@ class Sources:
         times = None if self.start is None else stage_starts(self.start, plain.lengths)
         return dataclasses.replace(plain, times=times)
 
+    def on(self, today: OnDay) -> "Sources":
+        """These sources on another day."""
+        day = today.day
+        stages, hours = day.horizon.stages, day.horizon.hours
+        return dataclasses.replace(
+            self, stages=stages, step_hours=hours, start=day.start, today=today
+        )
+
+    def listed(self, key: str, values: Any) -> Any:
+        """A profile that stands in the case itself."""
+        if self.today is not None:
+            return self.today(key, values)
+        self.lists[key] = values
+        return values
+
     def column(self, key: str, given: Table, *others: str) -> pd.Series:
         """The series for `{ csv = ..., column = ... }`, for stages that begin at any stamp."""
+        if self.today is not None:
+            return self.today(key, self.columns[key])
         check_keys(key, given, ["csv", "column", *OPTIONS, *others], ["csv"])
         options: Table = {"timezone": self.timezone}
         options |= {name: given[name] for name in given if name not in others}
         path = self.folder / text(f"{key}.csv", options.pop("csv"))
         with reworded({"^": f"{key}: "}):
-            return self._at_step(path, read_column(path, **options))
+            self.columns[key] = self._in_zone(read_column(path, **options))
+            return self._at_step(path, self.columns[key])
 
     def forecast_errors(self, key: str, given: Table, *others: str) -> dict[str, pd.Series]:
         """The `forecast` of `{ forecast_errors = ... }`, and its `error`: actual minus forecast."""
@@ -79,7 +103,9 @@ class Sources:
             options["actual_path"] = self.folder / text(f"{key}.actual_path", given["actual_path"])
         with reworded({"^": f"{key}: "}):
             read = read_history(path, **options)
-            return {name: self._at_step(path, read[name]) for name in ("forecast", "error")}
+            own = {name: self._in_zone(read[name]) for name in ("forecast", "error")}
+            self.columns[key] = own["error"]
+            return {name: self._at_step(path, series) for name, series in own.items()}
 
     def on_stages(self, series: Timed) -> Timed:
         """Only the rows that lie whole steps from `start`, or else from the first midnight."""
@@ -103,11 +129,16 @@ class Sources:
             )
         return series[kept]
 
-    def _at_step(self, path: Path, series: pd.Series) -> pd.Series:
+    def _in_zone(self, series: pd.Series) -> pd.Series:
         if not isinstance(series.index, pd.DatetimeIndex):
             return series.rename_axis("stage")  # never one value for each member
         if self.timezone is not None:  # a file's own `timezone` only says how it is written
             series = series.tz_convert(named_zone(self.timezone))
+        return series
+
+    def _at_step(self, path: Path, series: pd.Series) -> pd.Series:
+        if not isinstance(series.index, pd.DatetimeIndex):
+            return series
         if len(series) < 2 or isinstance(self.step_hours, tuple):
             return series
         if time_step(str(path), series.index) / HOUR == self.step_hours:

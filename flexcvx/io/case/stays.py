@@ -17,6 +17,12 @@ _KEYS = ("name", "arrival", "departure", "duration", "energy", "power", *STAY_FI
 
 
 def read_stays_key(key: str, value: Any, sources: Sources) -> pd.DataFrame:
+    if key not in sources.stays:
+        sources.stays[key] = _stays(key, value, sources)
+    return sources.stays[key]
+
+
+def _stays(key: str, value: Any, sources: Sources) -> pd.DataFrame:
     if isinstance(value, list) and value and all(isinstance(stay, dict) for stay in value):
         for place, stay in enumerate(value):
             ending = "duration" if "duration" in stay else "departure"

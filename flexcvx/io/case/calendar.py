@@ -1,0 +1,97 @@
+"""A case on other days, for a backtest on the calendar."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from flexcvx import notices
+from flexcvx.evaluate.profiles import OnDay, varying
+from flexcvx.evaluate.timetable import Inputs
+from flexcvx.io.case.document import load_document
+from flexcvx.io.case.history import History
+from flexcvx.io.case.holdout import Histories
+from flexcvx.io.case.objects import read_object, read_unit
+from flexcvx.io.case.sources import Sources
+from flexcvx.io.case.tables import Table
+from flexcvx.model import Model
+from flexcvx.uncertainty import Markov, Product, Uncertainty
+from flexcvx.units import Balance, Line
+
+
+def calendar_inputs(path: Path, model: Model, history: History | Histories | None) -> Inputs:
+    """The case at `path`, which has been opened as `model` and `history`."""
+    document = load_document(path)
+    sources = Sources.of(document, path.parent)
+    _portfolio(document, sources)
+    fitted = [part for part in _parts(history) if isinstance(part, History)]
+    for part in fitted:
+        part.levels_in(sources)
+    lists = {key: varying(value, sources.stages) for key, value in sources.lists.items()}
+    files = {key: own for key, own in lists.items() if own is not None} | sources.columns
+    if _interpolates(document.get("uncertainty")):
+        notices.warn(
+            'uncertainty.history: fill = "linear" fills a gap from the value after it, which lets '
+            'a backtest see that far ahead; use fill = "previous", or leave the gaps'
+        )
+    continuing = set(_continuing(document.get("uncertainty", {})))
+
+    def refitted(part: History | Uncertainty, today: OnDay) -> Uncertainty:
+        if not isinstance(part, History):
+            return part
+        known = part.before(sources.on(today))
+        process = known.fit()
+        if isinstance(process, Markov) and continuing & {*process.names, *process.vectors}:
+            return process.starting_from(dict(known.frame[list(known.origins)].dropna().iloc[-1]))
+        return process
+
+    def fit(today: OnDay) -> Uncertainty:
+        processes = [refitted(part, today) for part in _parts(history)]
+        return Product(processes) if isinstance(history, Histories) else processes[0]
+
+    return Inputs(
+        model,
+        {name: series for part in fitted for name, series in part.observed.items()},
+        fit if fitted else None,
+        files,
+        lambda today: _portfolio(document, sources.on(today)),
+        refits_daily=any(part.levels for part in fitted),
+    )
+
+
+def known_by(history: History | Histories, today: OnDay) -> History | Histories:
+    """What had been observed when a day began."""
+    if isinstance(history, History):
+        return history.before(history.sources.on(today))
+    parts = history.parts
+    return Histories(
+        [p.before(p.sources.on(today)) if isinstance(p, History) else p for p in parts]
+    )
+
+
+def _parts(history: History | Histories | None) -> list[History | Uncertainty]:
+    return list(history.parts) if isinstance(history, Histories) else [history] if history else []
+
+
+def _portfolio(document: Table, sources: Sources) -> dict[str, Any]:
+    units = document.get("units", {})
+    found: Table = {"units": {n: read_unit(f"units.{n}", units[n], sources) for n in units}}
+    if "balance" in document:
+        found["balance"] = read_object("balance", document["balance"], Balance, sources)
+    for key, kind in (("buses", Balance), ("lines", Line)):
+        if own := document.get(key):
+            found[key] = {n: read_object(f"{key}.{n}", own[n], kind, sources) for n in own}
+    return found
+
+
+def _interpolates(value: Any) -> bool:
+    if isinstance(value, dict):
+        return value.get("fill") == "linear" or any(map(_interpolates, value.values()))
+    return isinstance(value, list) and any(map(_interpolates, value))
+
+
+def _continuing(uncertainty: Table) -> Iterator[str]:
+    """The quantities of the chains that start from the last observation."""
+    if "last_observed" in uncertainty:
+        yield from uncertainty.get("history") or uncertainty.get("values", ())
+    for part in uncertainty.get("parts", ()):
+        yield from _continuing(part)

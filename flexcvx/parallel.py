@@ -181,5 +181,5 @@ def _call(function: Callable[[Item], Result], item: Item) -> Result:
 def parallel_map(
     function: Callable[[Item], Result], items: Iterable[Item], *, workers: Workers = None
 ) -> list[Result]:
-    """`function` of each item, in order, on `workers` local processes or on a Dask client."""
+    """`function` of each of `items`, in order, on `workers` local processes or a Dask client."""
     return list(Crew(workers, function).map(_call, items))

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -44,6 +44,18 @@ def _noting_warnings() -> Iterator[list[str]]:
         yield noted
 
 
+def _histories(history: Any) -> str:
+    """A line for each random quantity that was fitted to a history, with its dates."""
+    lines = []
+    for part in getattr(history, "parts", [history]):
+        for name, origin in getattr(part, "origins", {}).items():
+            stamps = part.frame[name].dropna().index
+            is_dated = stamps.dtype.kind == "M" and len(stamps)
+            span = f", from {stamps[0]:%Y-%m-%d} to {stamps[-1]:%Y-%m-%d}" if is_dated else ""
+            lines.append(f"{name}: {origin}{span}")
+    return "\n".join(lines)
+
+
 @dataclass(frozen=True)
 class Subject:
     """A model, and when its file was opened. `sign` turns its costs into the file's objective."""
@@ -52,17 +64,20 @@ class Subject:
     model: Model
     sign: int
     opened: float
-    data_warnings: tuple[str, ...] = ()  # from reading the case, for its report
+    data: Mapping[str, Any] = field(default_factory=dict)  # attrs that tell a report of the files
 
     @classmethod
     def open(cls, path: Path) -> Subject:
         opened = time.perf_counter()
         if not is_sof(path):
+            from flexcvx.io.case.reader import open_case
+
             with _noting_warnings() as noted:
-                model = fx.read_case(path)
-            return cls(path, model, 1, opened, tuple(dict.fromkeys(noted)))
-        case = fx.read_sof(path)
-        return cls(path, case.model, case.sign, opened)
+                case = open_case(path)
+            data = {"data_warnings": "\n".join(noted), "histories": _histories(case.history)}
+            return cls(path, case.model, 1, opened, {key: own for key, own in data.items() if own})
+        problem = fx.read_sof(path)
+        return cls(path, problem.model, problem.sign, opened)
 
     @property
     def seconds(self) -> float:
@@ -83,6 +98,5 @@ class Subject:
     ) -> None:
         display.show(f"writing {folder}")
         title = self.path.name + " (its costs are minus the objective)" * (self.sign < 0)
-        if self.data_warnings and "data_warnings" not in results.attrs:
-            results = results.assign_attrs(data_warnings="\n".join(self.data_warnings))
+        results = results.assign_attrs({**self.data, **results.attrs})
         fx.write_results(folder, results, policy=policy, title=title)

@@ -26,7 +26,7 @@ class ExtensiveForm:
         return self._problem
 
     def variable(self, name: str, stage: int) -> cp.Expression:
-        """A control, or a state at the end of `stage`, with one row for each node of that stage.
+        """The control or state `name` at the end of `stage`, with a row for each of its nodes.
 
         Nodes are in the order of `node` in the results. A vector has a column for each entry.
         """

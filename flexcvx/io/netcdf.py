@@ -27,7 +27,7 @@ _SEAL_BYTES = len(_SEAL) + 8
 
 
 def save_results(results: xr.Dataset, path: PathLike) -> None:
-    """Write results as NetCDF. An earlier file at `path` stays whole until the new one is."""
+    """Write `results` as NetCDF. An earlier file at `path` stays whole until the new one is."""
     check_writable("path", path)
     with replacing(path) as draft:
         write_netcdf(results, draft)
@@ -74,7 +74,7 @@ def _check_seal(path: PathLike, file: BinaryIO) -> None:
 
 
 def load_results(path: PathLike) -> xr.Dataset:
-    """Read results that `save_results` or `write_results` wrote, wholly into memory."""
+    """Read what `save_results` or `write_results` wrote to `path`, wholly into memory."""
     try:
         # Opened here, so that `path` is only ever a local file and is closed whatever happens.
         with Path(path).open("rb") as file:

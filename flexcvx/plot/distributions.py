@@ -42,7 +42,9 @@ def _totals(results: Any, field: str = "results") -> list[tuple[str, Floats, Flo
 def costs(results: xr.Dataset | Mapping[Any, xr.Dataset], *, ax: "Axes | None" = None) -> "Axes":
     """The cumulative distribution of `total_cost`, with a dot at the mean.
 
-    `results` is one result, several by name, or a comparison or backtest.
+    Args:
+        results: One result, a dictionary of several by name, or a comparison or backtest.
+        ax: The Matplotlib Axes to draw on. By default a new figure.
     """
     runs = _totals(results)
     ax = canvas.axes(ax)
@@ -110,7 +112,12 @@ def savings(
 
 
 def radius(results: xr.Dataset | Mapping[float, xr.Dataset], *, ax: "Axes | None" = None) -> "Axes":
-    """The total cost against the radius: of `choose_radius`, or of results by their radius."""
+    """The total cost against the radius.
+
+    Args:
+        results: What `choose_radius` returned, or a dictionary from each radius to a result.
+        ax: The Matplotlib Axes to draw on. By default a new figure.
+    """
     radii = np.zeros(0)
     if isinstance(results, xr.Dataset):
         if reading.variants(results) == ["radius"]:

@@ -24,7 +24,13 @@ def check_policy(policy: Any) -> None:
 
 
 def convergence(policy: Policy, *, against: str = "iteration", ax: "Axes | None" = None) -> "Axes":
-    """Both bounds during training, against "iteration" or "seconds"."""
+    """Both bounds during training.
+
+    Args:
+        policy: A trained policy.
+        against: "iteration" or "seconds".
+        ax: The Matplotlib Axes to draw on. By default a new figure.
+    """
     check_policy(policy)
     if against not in ("iteration", "seconds"):
         raise checks.unknown("against", "axis", against, ("iteration", "seconds"))
@@ -62,10 +68,17 @@ def value_function(
     points: int = 41,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """`policy.value` as one state that enters `stage` varies `between` two values.
+    """`policy.value` as one state varies.
 
-    By default it spans what the state reaches in a small simulation, and the other states stay as
-    on the path of median cost; `state` overrides any of them. `member` picks one of a vector.
+    Args:
+        policy: A trained policy.
+        stage: The stage that the state enters.
+        state_name: The state to vary, such as "battery.energy".
+        member: Picks one member, if the state is a vector.
+        between: Its least and greatest value. By default, what it reaches in a small simulation.
+        state: Values for the other states. By default, those on the path of median cost.
+        points: How many values to try.
+        ax: The Matplotlib Axes to draw on. By default a new figure.
     """
     check_policy(policy)
     stage = checks.count("stage", stage, low=0, high=policy.model.stages - 1)

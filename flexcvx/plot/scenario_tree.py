@@ -34,11 +34,14 @@ def tree(
     root: int | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Exact results as a tree: `probability` on the edges, and the cost to go at the nodes.
+    """Exact results as a tree, with probabilities on the edges and the cost to go at the nodes.
 
-    `probability` is "worst_case" or "nominal". Nodes take their colour from the random quantity
-    `outcome`, by default the first. Of a large tree it shows the stages that fit, from the start
-    or from the node numbered `root`.
+    Args:
+        results: What `solve` or `evaluate` returned.
+        probability: "worst_case" or "nominal".
+        outcome: The random quantity that colours the nodes. By default the first.
+        root: The number of the node to start from. Of a large tree, it shows the stages that fit.
+        ax: The Matplotlib Axes to draw on. By default a new figure.
     """
     results = reading.one_run(results)
     if "node" not in results:

@@ -23,9 +23,13 @@ _BANDS = (
 
 
 def dispatch(results: xr.Dataset, path: Any = None, *, ax: "Axes | None" = None) -> "Axes":
-    """The units' injections, shed and spill, stacked against demand - wind.
+    """The units' injections, shed and spill, stacked against demand - wind. Buses are summed.
 
-    It shows the path labelled `path`, or else the mean over paths. Buses are summed.
+    Args:
+        results: What `solve`, `evaluate` or `simulate` returned, or one policy selected from a
+            backtest.
+        path: The label of the path to show. By default, the mean over all.
+        ax: The Matplotlib Axes to draw on. By default a new figure.
     """
     results = reading.one_run(results)
     units = reading.per_unit(results, "injection")
@@ -100,7 +104,12 @@ def _summed(array: xr.DataArray) -> Floats:
 def fan(results: xr.Dataset, name: str, *, member: Any = None, ax: "Axes | None" = None) -> "Axes":
     """The mean and quantiles of a variable in each stage, with paths weighted by probability.
 
-    A vector is summed over its members, unless `member` names one.
+    Args:
+        results: What `solve`, `evaluate` or `simulate` returned, or one policy selected from a
+            backtest.
+        name: The variable, such as "battery.energy".
+        member: Picks one member of a vector. By default they are summed.
+        ax: The Matplotlib Axes to draw on. By default a new figure.
     """
     results = reading.one_run(results)
     array = reading.variable(results, name, "name")

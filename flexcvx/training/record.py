@@ -6,7 +6,15 @@ from typing import NamedTuple
 
 
 class Progress(NamedTuple):
-    """Where training stands. `upper_bound` is None while there is none."""
+    """Where training stands. `Model.train` gives one to its `progress` function.
+
+    Attributes:
+        iteration: How many iterations are done.
+        seconds: The time spent on training.
+        lower_bound: No policy does better than this.
+        upper_bound: The optimum is at most this. It is None while there is none.
+        upper_bound_kind: "exact", "deterministic", "statistical" or "none".
+    """
 
     iteration: int
     seconds: float

@@ -2,8 +2,10 @@ import itertools
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 import result_kinds as cases
+import xarray as xr
 from matplotlib import dates
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -240,3 +242,18 @@ def test_bad_input_is_named_and_opens_no_figure(pyplot, draw, message):
     with pytest.raises(fx.InputError, match=message):
         draw()
     assert not plt.get_fignums()
+
+
+def test_savings_are_differences_from_the_baseline_sorted_or_added_up_by_date():
+    days = pd.to_datetime(["2030-01-03", "2030-01-01", "2030-01-02"])
+    results = xr.Dataset(
+        {"total_cost": (("policy", "path"), [[5.0, 5, 5], [1, 6, 3]])},
+        {"policy": ["old", "new"], "day": ("path", days)},
+        {"currency": "EUR"},
+    )
+    ax = fx.plot.savings(results)
+    assert ax.lines[-1].get_ydata().tolist() == [-1, 2, 4, 4] and ax.get_ylabel() == "saving (EUR)"
+    added = fx.plot.savings(results, "new", cumulative=True).lines[-1]
+    assert added.get_ydata().tolist() == [1, -1, -5]
+    with pytest.raises(fx.InputError, match="backtest"):
+        fx.plot.savings(cases.hand())

@@ -76,13 +76,9 @@ def cautions(results: xr.Dataset, say: Words) -> list[str]:
 
 
 def runs(contest: Contest) -> Iterator[Block]:
-    risks = contest.results.attrs.get("risks", ())
     rows = []
-    for at, name in enumerate(contest.names):
-        meaning = name.meaning
-        # After a selection the list no longer lines up.
-        if not meaning and np.ndim(risks) == 1 and len(risks) == len(contest.names) and risks[at]:
-            meaning = f"It was trained under the risk measure {risks[at]}."
+    for name, risk in zip(contest.names, contest.risks, strict=True):
+        meaning = name.meaning or (risk and f"It was trained under the risk measure {risk}.")
         if meaning:
             rows.append([name.label, meaning])
     if rows:
@@ -146,11 +142,9 @@ def _unit_costs(results: xr.Dataset, say: Words) -> Iterator[Block]:
 
 def data(results: xr.Dataset, say: Words) -> Iterator[Block]:
     facts = [*_horizon(results), *(lines(results, "design") or _paths(results, say))]
-    facts += [
-        f"The history of {origin}."
-        for origin in lines(results, "origins")
-        if "design" not in results.attrs
-    ]
+    facts += [f"The history behind {line}." for line in lines(results, "histories")]
+    if facts and not say.currency:
+        facts.append("Amounts are in the case's own currency, which it does not name.")
     if facts:
         yield Items(facts)
     for heading, found in (

@@ -1,6 +1,6 @@
 """A backtest or a comparison, as each run's saving against one baseline."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -47,11 +47,16 @@ class Contest:
     results: xr.Dataset
     dim: str
     say: Words
+    _known_limits: dict[int, Floats] = field(default_factory=dict)
 
     @classmethod
     def of(cls, results: xr.Dataset, say: Words) -> "Contest | None":
         dims = reading.variants(results)
-        if len(dims) != 1 or "estimate" not in results or "path" not in results["total_cost"].dims:
+        if (
+            len(dims) != 1
+            or "difference" not in results
+            or "path" not in results["total_cost"].dims
+        ):
             return None
         return cls(results, dims[0], say) if np.isfinite(results["total_cost"]).all() else None
 
@@ -79,6 +84,13 @@ class Contest:
     @cached_property
     def names(self) -> list[words.Name]:
         return words.names(self.results, self.dim, self.is_baseline)
+
+    @cached_property
+    def risks(self) -> list[str]:
+        """Each run's measure, or "" if it is not known, as after a selection among the runs."""
+        risks = [str(risk) for risk in np.ravel(self.results.attrs.get("risks", ()))]
+        lines_up = [not risk for risk in risks] == self.is_baseline
+        return risks if lines_up else [""] * len(self.labels)
 
     @cached_property
     def foresight(self) -> int | None:
@@ -114,7 +126,7 @@ class Contest:
     def savings(self, against: int) -> list[Saving]:
         """Each run's saving against one of them."""
         gains, found = self.costs[against] - self.costs, []
-        for gain, (low, high) in zip(gains, self._limits(against), strict=True):
+        for gain, (low, high) in zip(gains, self._limits(against)[:, 0], strict=True):
             mean, low, high = (self.say.clean(value) for value in (gain.mean(), low, high))
             verdict = words.BETTER if min(low, mean) > 0 else words.UNCLEAR
             verdict = words.WORSE if max(high, mean) < 0 else verdict
@@ -129,14 +141,25 @@ class Contest:
     def against_baseline(self) -> list[Saving]:
         return self.savings(self.baseline)
 
+    def differs_on_bad_days(self, at: int) -> bool:
+        """Whether a run's mean over its worst paths is clearly not the baseline's."""
+        low, high = self._limits(self.baseline)[at, 1]
+        return bool(self.say.clean(low) > 0 or self.say.clean(high) < 0)
+
     def _limits(self, against: int) -> Floats:
+        """The limits of the savings, by (run, mean or tail, low or high)."""
+        if against not in self._known_limits:
+            self._known_limits[against] = -np.stack(self._differences(against), axis=-1)[:, :2]
+        return self._known_limits[against]
+
+    def _differences(self, against: int) -> list[Floats]:
         if self.paths < FEWEST_PATHS:
-            return np.full((len(self.costs), 2), np.nan)
-        ends = ("difference_upper", "difference_lower")
-        if "metric" in self.results.dims and "mean_cost" in self.results.get_index("metric"):
-            stored = self.results.sel(metric="mean_cost")
-            is_current = np.allclose(stored["estimate"], self.means, rtol=1e-12, atol=0)
+            return [np.full((len(self.costs), 2), np.nan)] * 2
+        ends, metrics = ("difference_upper", "difference_lower"), ["mean_cost", "cvar_cost"]
+        if "metric" in self.results.dims and set(metrics) <= set(self.results.get_index("metric")):
+            stored = self.results[["estimate", *ends]].sel(metric=metrics).transpose(self.dim, ...)
+            is_current = np.allclose(stored["estimate"][:, 0], self.means, rtol=1e-12, atol=0)
             if is_current and self.results.attrs.get("reference") == self.labels[against]:
-                return -np.column_stack([stored[end] for end in ends])
+                return [stored[end].to_numpy() for end in ends]
         summary = resampled(self.results, self.costs, against)
-        return -np.column_stack([summary[end][:, 0] for end in ends])
+        return [summary[end] for end in ends]

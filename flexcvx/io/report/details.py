@@ -8,6 +8,7 @@ import xarray as xr
 
 from flexcvx.io.report import words
 from flexcvx.io.report.blocks import Block, Table, Text
+from flexcvx.io.report.contest import Contest
 from flexcvx.io.report.words import COST, Words
 from flexcvx.model import Policy
 from flexcvx.plot import reading
@@ -25,6 +26,7 @@ _TOLD_ELSEWHERE = (
     "data_warnings",
     "portfolio",
     "design",
+    "histories",
     "days_left_out",
 )
 
@@ -46,23 +48,18 @@ def _risk(policy: Policy) -> str:
     return "; ".join(map(str, risk)) if isinstance(risk, tuple) else str(risk)
 
 
-def objective(results: xr.Dataset, policy: Policy | None, say: Words) -> Iterator[Block]:
+def objective(
+    results: xr.Dataset, policy: Policy | None, say: Words, contest: Contest | None = None
+) -> Iterator[Block]:
     """Why a risk-averse objective is no forecast of the cost, wherever the page shows one."""
-    attrs = results.attrs
-    found: list[tuple[str, str, float, xr.DataArray | None]] = []  # risk, words, objective, costs
-    costs = results.get("total_cost")
-    if (
-        "lower_bound" in results
-        and results["lower_bound"].dims == ("policy",)
-        and costs is not None
-    ):
-        risks = attrs.get("risks", ())
-        for at, label in enumerate(results.get_index("policy")):
-            risk = risks[at] if len(risks) == results.sizes["policy"] else str(label)
-            bound = float(results["lower_bound"][at])
-            own = costs.isel(policy=at)
-            if risk != label or words.attitude(risk) or bound > own.max():  # else it may be neutral
-                found.append((risk, f"For {label} it is at least", bound, own))
+    attrs, costs = results.attrs, results.get("total_cost")
+    found: list[tuple[str, str, float, Any]] = []  # risk, words, objective, costs
+    if contest and "lower_bound" in results:
+        for at, (label, risk) in enumerate(zip(contest.labels, contest.risks, strict=True)):
+            bound, own = float(results["lower_bound"][at]), contest.costs[at]
+            if risk or words.attitude(str(label)) or bound > own.max():  # else it may be neutral
+                who = f"For {contest.names[at].phrase} it is at least"
+                found.append((risk or str(label), who, bound, own))
     elif "objective" in attrs:
         found.append((attrs.get("risk", ""), "Here it is", attrs["objective"], costs))
     elif policy is not None:

@@ -58,7 +58,12 @@ def savings(contest: Contest) -> Iterator[Block]:
         caption = f"The {against}, added up over time. A line that rises is doing better."
         yield _image(caption, partial(draw, cumulative=True))
     caption = f"Each {say.period}'s {against}, from the least to the most. Below 0 it did worse."
-    yield _image(caption, draw)
+
+    def by_period(ax: Any) -> Any:
+        draw(ax=ax).set_xlabel(f"share of the {say.period}s")
+        return ax
+
+    yield _image(caption, by_period)
 
 
 def spread(results: xr.Dataset, say: Words) -> Iterator[Block]:

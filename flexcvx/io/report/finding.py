@@ -137,7 +137,9 @@ def _risks(contest: Contest, at: int) -> Iterator[str]:
     elif contest.paths * tail > 1 and tail < 1:
         bad, others = _bad(own, tail), _bad(other, tail)
         days = f"{share(tail)} of {say.period}s"
-        yield f"{on} its worst {days} it {say.beside(bad, others)} for {whose}."
+        is_unsure = say.clean(bad - others) and not contest.differs_on_bad_days(at)
+        doubt = ", a difference that could be chance" if is_unsure else ""
+        yield f"{on} its worst {days} it {say.beside(bad, others)} for {whose}{doubt}."
         if say.clean(own.max() - other.max()) > 0 >= say.clean(bad - others):
             yield f"But {on.lower()} {worst}."
     elif contest.paths > 1:
@@ -235,6 +237,30 @@ def of_one_run(results: xr.Dataset, say: Words) -> Iterator[Block]:
     else:
         yield Text(f"{lead}, on average over {among}.", "lead")
         yield Text(_range(say, costs, chance, 0.1, "scenario"))
+
+
+def unserved(results: xr.Dataset, say: Words) -> Iterator[Block]:
+    """What one run leaves undone, which its cost alone would hide."""
+    if "stage" not in results.dims:
+        return
+    hours = np.asarray(results.attrs.get("step_hours", 1.0))
+    hours = hours[results["stage"].to_numpy() % len(hours)] if hours.ndim else hours
+    units = words.portfolio(results.attrs).get("units", ())
+    sources = {
+        "undelivered_energy": {
+            f"{u['name']}.shortfall": 1 for u in units if u["kind"] == "vehicles"
+        },
+        "shed_energy": {"shed": hours},
+    }
+    for total, factors in sources.items():
+        left = 0.0
+        for name in factors.keys() & set(reading.staged(results)):
+            values = results[name].transpose("path", ..., "stage").to_numpy() * factors[name]
+            left += reading.weights(results) @ np.nansum(values.reshape(len(values), -1), axis=1)
+        if left > _NO_ENERGY:
+            yield Text(
+                f"On average it leaves {say.of_energy(left)} of {_UNSERVED[total]} {say.per}."
+            )
 
 
 def _spread(results: xr.Dataset, say: Words, costs: Floats, subject: str) -> Iterator[Block]:

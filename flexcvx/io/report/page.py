@@ -49,7 +49,7 @@ def render(
         is_folded=True,
     )
     nested = _sections(
-        {"Why the objective is no forecast": details.objective(results, policy, say)}
+        {"Why the objective is no forecast": details.objective(results, policy, say, contest)}
     )
     sections = _sections(
         {
@@ -80,6 +80,7 @@ def _finding(
         yield from finding.of_contest(contest)
     elif is_one_run:
         yield from finding.of_one_run(results, say)
+        yield from finding.unserved(results, say)
     elif reading.variants(results):
         yield Text("These runs were not scored against each other, so there is no finding.")
         yield from details.distribution(results)

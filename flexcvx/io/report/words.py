@@ -102,7 +102,7 @@ class Words:
     @classmethod
     def of(cls, results: xr.Dataset) -> "Words":
         attrs, power = results.attrs, str(results.attrs.get("power_unit", ""))
-        stages = portfolio(attrs).get("stages", results.sizes.get("stage", 0))
+        stages = max(portfolio(attrs).get("stages", 0), results.sizes.get("stage", 0))
         steps = np.asarray(attrs.get("step_hours", 0), float)
         hours = float(steps.sum() if steps.ndim else steps * stages)
         is_dated = "day" in results.coords

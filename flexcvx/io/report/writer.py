@@ -20,10 +20,15 @@ def write_results(
     policy: Policy | None = None,
     title: str = "flexcvx results",
 ) -> list[Path]:
-    """Write results.nc, CSV tables and report.html into `directory`, and return their paths.
+    """Write report.html, results.nc and CSV tables into a folder, and return their paths.
 
-    `policy` adds its bounds and convergence. The files of an earlier result are replaced as a
-    whole, and no other file is touched.
+    The files of an earlier result are replaced as a whole, and no other file is touched.
+
+    Args:
+        directory: The folder. It is made if it does not exist.
+        results: What a solve, a simulation, a comparison or a backtest returned.
+        policy: Adds its bounds and how its training went.
+        title: The report's heading.
     """
     if results is None and policy is None:
         raise InputError("results: is missing; give results, a policy, or both")

@@ -16,6 +16,9 @@ def find_gaps(frame: pd.DataFrame | pd.Series) -> pd.DataFrame:
 
     Each has its `start`, its `end` (the first step after it), its number of `steps`, and the
     `columns` it touches. Columns with no value at all are not counted.
+
+    Args:
+        frame: A series or a table with time stamps, as `read_series` returns.
     """
     if not isinstance(frame, pd.DataFrame | pd.Series):
         raise InputError(f"frame: expected a pandas DataFrame or Series, but got {frame!r:.80}")

@@ -27,6 +27,10 @@ def forecast_errors(forecast: pd.Series, actual: pd.Series) -> pd.Series:
 
     The finer series is averaged to the coarser one's step. Where only one has a value, the error
     is NaN, with a warning.
+
+    Args:
+        forecast: The forecast, as a series with time stamps.
+        actual: What happened, likewise.
     """
     errors = _align(_as_frame("forecast", forecast), _as_frame("actual", actual))[["error"]]
     gaps.report_gaps("forecast errors", errors)
@@ -43,8 +47,12 @@ def read_history(
 ) -> pd.DataFrame:
     """The columns forecast, actual and error (actual minus forecast), from one file or two.
 
-    `forecast` and `actual` name the columns, where their own names do not tell. With
-    `actual_path`, `path` holds the forecast. The options of `read_series` apply to both files.
+    Args:
+        path: The CSV or xlsx file. With `actual_path`, it holds the forecast alone.
+        forecast: The name of the forecast's column, if the names do not tell.
+        actual: The name of the actual values' column, likewise.
+        actual_path: A second file, which holds the actual values.
+        **options: Those of `read_series`. They apply to both files.
     """
     settings = Options.checked(options)
     names = {"forecast": forecast, "actual": actual}

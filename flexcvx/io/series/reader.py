@@ -44,18 +44,25 @@ def read_series(
 ) -> pd.DataFrame:
     """The numbers in a CSV or xlsx file, by the start of each interval, oldest first.
 
-    A file with no dates keeps its order, on a RangeIndex. `columns` are found in any letter case,
-    and come back as you spelt them. What the file leaves in doubt is refused, with the option
-    that settles it. Gaps give a warning.
+    A file with no dates keeps its order, on a RangeIndex. What the file leaves in doubt is refused,
+    with the option that settles it. Gaps give a warning.
 
-    separator, decimal, encoding, sheet: how the file is written.
-    time_column, day_first: where its dates are, and their order.
-    timezone: the zone of the result, and of the stamps if the file names none.
-    stamps: whether a stamp is the "start" or the "end" of its interval, or lies "inside" it.
-    step_hours: resample by the mean; an incomplete interval is a gap.
-    fill: fill gaps, by "linear", "previous" or a number.
-    where: keep only the rows with these values, as in {"Area": "DK1"}.
-    missing: more words or numbers that mark a gap.
+    Args:
+        path: The file.
+        columns: The columns to read. They are found in any letter case, and come back as you spelt
+            them.
+        separator: The character between cells.
+        decimal: The decimal mark, "." or ",".
+        encoding: The file's encoding, such as "cp1251".
+        sheet: The name of the sheet, in an xlsx file.
+        time_column: The name of the column with the dates. "" takes the rows in their order.
+        day_first: Whether 01/02/2024 is the first of February.
+        timezone: The zone of the result, and of the stamps if the file names none.
+        stamps: Whether a stamp is the "start" or the "end" of its interval, or lies "inside" it.
+        step_hours: Resample to this step by the mean. An incomplete interval is a gap.
+        fill: Fill gaps, by "linear", "previous" or a number.
+        where: Keep only the rows with these values, as in {"Area": "DK1"}.
+        missing: More words or numbers that mark a gap.
     """
     options = Options(
         separator=separator,

@@ -84,13 +84,21 @@ def read_stays(
     """The stays in a CSV, xlsx or JSON file, by name, in kWh and kW, ready for `Vehicles`.
 
     Rows that cannot be planned are kept, with the reason in the column `problem`, and a warning
-    counts them.
+    counts them. Name a column only where its own name does not tell, and give "" for none.
 
-    arrival, departure, duration, energy, power, name: the columns, where their names do not tell;
-        "" for none. `power` may be a number of kW for all.
-    energy_unit, power_unit, duration_unit: as in "Wh", "W" and "min", where the file does not tell.
-    options: separator, decimal, encoding, sheet, day_first, timezone, where and missing, as for
-        `read_series`. In JSON, `sheet` is the key of the list.
+    Args:
+        path: The file.
+        arrival: The column with the time of plugging in.
+        departure: The column with the time of leaving.
+        duration: The column with the length of the stay, which stands in for a missing departure.
+        energy: The column with the energy that the vehicle needs.
+        power: The column with the charge point's power, or a number of kW for all.
+        name: The column that names each stay.
+        energy_unit: The file's unit of energy, such as "Wh", if it does not tell.
+        power_unit: Its unit of power, such as "W".
+        duration_unit: Its unit of duration, such as "min".
+        **options: separator, decimal, encoding, sheet, day_first, timezone, where and missing, as
+            for `read_series`. In JSON, `sheet` is the key of the list.
     """
     for key in options.keys() - set(FILE_OPTIONS):
         raise checks.unknown("stays", "option", key, [*FILE_OPTIONS, *vars(Meanings())])

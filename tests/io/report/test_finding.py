@@ -46,7 +46,10 @@ def test_a_clear_saving_comes_with_its_interval_and_its_risk():
         "horizon"
     )
     assert [float(n) for n in interval.split()[::2]] == pytest.approx([4.68, 5.32], abs=0.06)
-    assert "On its worst 10% of days it costs 106 EUR, against 110 EUR for the rolling" in after
+    assert (
+        "On its worst 10% of days it costs 106 EUR, against 110 EUR for the rolling horizon."
+        in after
+    )
 
 
 @pytest.mark.parametrize(
@@ -74,6 +77,7 @@ def test_the_finding_is_true_of_any_costs(own, base, words, never):
 def test_a_saving_does_not_hide_a_worse_day_unserved_demand_or_a_stronger_rule():
     own = np.where(np.arange(40) == 7, 120, BASE - 20)
     lead, rival = said({"a": own, "myopic": BASE - 30, ROLLING: BASE}, shed=2.5)
+    assert "a difference that could be chance. But" in lead
     assert "But on its worst day it costs 120 EUR, against 110 EUR." in lead
     assert "It leaves 2.5 kWh of demand unserved a day, against 0 kWh." in lead
     assert rival.startswith("The myopic rule is a stronger baseline: “a” costs 10.75 EUR a day")
@@ -133,6 +137,10 @@ def test_an_exact_solve_weights_its_scenarios_and_explains_its_objective():
         "The best cautious policy costs 6.40 € over 2 hours, on average over all 9 scenarios.",
         "In the best scenario it costs 4.00 €, and in the worst it costs 28.00 €. In the worst "
         "10% of scenarios it costs 17.20 € on average.",
+    ]
+    # A tenth of the stages shed 1 for an hour.
+    assert plain(finding.unserved(results, say)) == [
+        "On average it leaves 0.2 of demand unserved over 2 hours."
     ]
     first, second = plain(details.objective(results, None, say))
     assert "Here it is 8.80 €, while the worst scenario costs 28.00 €" in first

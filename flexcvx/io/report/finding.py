@@ -1,6 +1,7 @@
 """What a report opens with: the result in a few sentences, which must be true of any numbers."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -246,7 +247,7 @@ def unserved(results: xr.Dataset, say: Words) -> Iterator[Block]:
     hours = np.asarray(results.attrs.get("step_hours", 1.0))
     hours = hours[results["stage"].to_numpy() % len(hours)] if hours.ndim else hours
     units = words.portfolio(results.attrs).get("units", ())
-    sources = {
+    sources: dict[str, dict[str, Any]] = {
         "undelivered_energy": {
             f"{u['name']}.shortfall": 1 for u in units if u["kind"] == "vehicles"
         },

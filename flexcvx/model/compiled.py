@@ -15,6 +15,7 @@ from flexcvx.model.identity import identity
 from flexcvx.model.portfolio import Portfolio, Risk
 from flexcvx.profiles import Horizon
 from flexcvx.results import Layout
+from flexcvx.results.sense import SENSES, Sense
 from flexcvx.risk import Expectation, RiskMeasure, per_stage
 from flexcvx.scaling import Scaled, first_scaling
 from flexcvx.uncertainty import Graph
@@ -49,6 +50,10 @@ class Compiled:
     @cached_property
     def identity(self) -> dict[str, Any]:
         return identity(self.horizon, self.parts, self.graph, self.problem.programs[-1].discount)
+
+    @property
+    def sense(self) -> Sense:
+        return SENSES[self.horizon.sense]
 
     def layout(self, keep: str | Iterable[str] | None = None) -> Layout:
         return Layout(self.problem, self.horizon, keep)

@@ -6,6 +6,7 @@ import threading
 import time
 from typing import Any
 
+from flexcvx.results.sense import MIN, Sense
 from flexcvx.training.record import Progress
 
 _PAUSE = 0.25  # seconds between updates
@@ -19,7 +20,9 @@ class _Line:
         self._handle: Any = None
         self._shown_at = -math.inf
 
-    def show(self, progress: Progress | None = None, status: str | None = None) -> None:
+    def show(
+        self, progress: Progress | None = None, status: str | None = None, sense: Sense = MIN
+    ) -> None:
         """Say that training has begun, where it stands, or with which `status` it ended."""
         ipython = sys.modules.get("IPython")
         shell: Any = getattr(ipython, "get_ipython", lambda: None)()
@@ -29,7 +32,7 @@ class _Line:
             return
         from IPython.display import display
 
-        content = {"text/plain": _text(progress, status)}
+        content = {"text/plain": _text(progress, status, sense)}
         cell = getattr(shell, "parent_header", {}).get("msg_id") or shell.execution_count
         if cell == self._cell:
             self._handle.update(content, raw=True)
@@ -38,13 +41,16 @@ class _Line:
         self._shown_at = time.monotonic()
 
 
-def _text(progress: Progress | None, status: str | None) -> str:
+def _text(progress: Progress | None, status: str | None, sense: Sense) -> str:
     head = f"Training ended ({status.replace('_', ' ')})" if status else "Training"
     if progress is None:
         return head + "..." * (not status)
-    parts = [f"iteration {progress.iteration:,}", f"lower bound {progress.lower_bound:,.6g}"]
-    if progress.upper_bound is not None:
-        parts.append(f"{progress.upper_bound_kind} upper bound {progress.upper_bound:,.6g}")
+    parts = [
+        f"iteration {progress.iteration:,}",
+        f"{sense.proven} bound {sense.amount(progress.lower_bound):,.6g}",
+    ]
+    if (reached := sense.amount(progress.upper_bound)) is not None:
+        parts.append(f"{progress.upper_bound_kind} {sense.reached} bound {reached:,.6g}")
         parts.append(f"gap {progress.gap:.2%}")
     return f"{head}: {', '.join(parts)}, {progress.seconds:.0f} s"
 

@@ -11,6 +11,7 @@ from flexcvx.checks import Floats
 from flexcvx.errors import InputError
 from flexcvx.plot import canvas, reading
 from flexcvx.plot.canvas import plain
+from flexcvx.results.sense import MIN, Sense, in_costs, sense_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,8 +19,18 @@ if TYPE_CHECKING:
 _DASHES = ("-", "--", "-.", ":", (0, (6, 4)))
 
 
+def _sense(results: Any) -> Sense:
+    """That of one result, or of several by name."""
+    if isinstance(results, xr.Dataset):
+        return sense_of(results)
+    senses = set(map(_sense, results.values())) if isinstance(results, Mapping) else set()
+    if len(senses) > 1:
+        raise InputError("results: some are costs and others profits; give their models one sense")
+    return senses.pop() if senses else MIN
+
+
 def _totals(results: Any, field: str = "results") -> list[tuple[str, Floats, Floats]]:
-    """A label, the total costs and their probabilities, for each run in `results`."""
+    """A label, the total costs or profits and their probabilities, for each run in `results`."""
     if isinstance(results, Mapping) and not isinstance(results, xr.Dataset):
         if not results:
             raise InputError(f"{field}: is empty; give at least one result")
@@ -29,24 +40,24 @@ def _totals(results: Any, field: str = "results") -> list[tuple[str, Floats, Flo
             for label, values, chance in _totals(run, f"{field}[{key!r}]")
         ]
     results = reading.dataset(results, field)
-    total = reading.variable(results, "total_cost", field)
+    total = reading.variable(results, reading.total_name(results), field)
     if dims := reading.variants(results):
         runs = enumerate(results.get_index(dims[0]))
         named = {reading.run_name(dims[0], key): results.isel({dims[0]: at}) for at, key in runs}
         return _totals(named, field)
     if total.dims != ("path",):
-        raise InputError(f"{field}: total_cost has no paths; give the results before averaging")
+        raise InputError(f"{field}: {total.name} has no paths; give the results before averaging")
     return [("", total.to_numpy(), reading.weights(results))]
 
 
 def costs(results: xr.Dataset | Mapping[Any, xr.Dataset], *, ax: "Axes | None" = None) -> "Axes":
-    """The cumulative distribution of `total_cost`, with a dot at the mean.
+    """The cumulative distribution of `total_cost` or `total_profit`, with a dot at the mean.
 
     Args:
         results: One result, a dictionary of several by name, or a comparison or backtest.
         ax: The Matplotlib Axes to draw on. By default a new figure.
     """
-    runs = _totals(results)
+    runs, noun = _totals(results), _sense(results).noun
     ax = canvas.axes(ax)
     entries = []
     for place, (label, values, chance) in enumerate(runs):
@@ -61,9 +72,9 @@ def costs(results: xr.Dataset | Mapping[Any, xr.Dataset], *, ax: "Axes | None" =
     ax.set_ylim(-0.02, 1.02)
     canvas.hide_noise(ax, "x")
     ax.locator_params(axis="x", nbins=6)
-    y_label = "probability of this cost or less"
-    x_label = canvas.with_unit("total cost", results, "currency")
-    return canvas.finish(ax, "Distribution of the total cost", x_label, y_label, entries)
+    y_label = f"probability of this {noun} or less"
+    x_label = canvas.with_unit(f"total {noun}", results, "currency")
+    return canvas.finish(ax, f"Distribution of the total {noun}", x_label, y_label, entries)
 
 
 def savings(
@@ -77,7 +88,8 @@ def savings(
         cumulative: Add the savings up in the order of the days, in place of sorting them.
         ax: The Matplotlib Axes to draw on. By default a new figure.
     """
-    results = reading.dataset(results)
+    word = "saving" if _sense(results) is MIN else "gain"
+    results = in_costs(reading.dataset(results))
     dims = reading.variants(results)
     if len(dims) != 1 or "path" not in results["total_cost"].dims or "probability" in results:
         raise InputError("results: expected the dataset from backtest() or compare()")
@@ -106,8 +118,8 @@ def savings(
         colour, dashes = canvas.COLOURS[place % len(canvas.COLOURS)], _DASHES[place % len(_DASHES)]
         line = ax.plot(x, curves[at], drawstyle=style, color=colour, linestyle=dashes)[0]
         entries.append((line, plain(reading.run_name(dims[0], labels[at]), 28)))
-    title = f"Saving against {plain(reading.run_name(dims[0], labels[base]))}"
-    y_label = canvas.with_unit("saving so far" if cumulative else "saving", results, "currency")
+    title = f"{word.capitalize()} against {plain(reading.run_name(dims[0], labels[base]))}"
+    y_label = canvas.with_unit(f"{word} so far" if cumulative else word, results, "currency")
     return canvas.finish(ax, title, x_label, y_label, entries)
 
 
@@ -153,17 +165,19 @@ def radius(results: xr.Dataset | Mapping[float, xr.Dataset], *, ax: "Axes | None
         if None not in objectives:
             line = ax.plot(radii, np.array(objectives), "x--", color=canvas.ORANGE)[0]
             entries.append((line, "objective"))
-    y_label = canvas.with_unit("total cost", results, "currency")
-    return canvas.finish(ax, "Cost against radius", "radius", y_label, entries)
+    noun = _sense(results).noun
+    y_label = canvas.with_unit(f"total {noun}", results, "currency")
+    return canvas.finish(ax, f"{noun.capitalize()} against radius", "radius", y_label, entries)
 
 
 def _choice(ax: "Axes", results: xr.Dataset) -> list[tuple[Any, str]]:
-    """The chosen radius, and the score behind it if that is a cost."""
+    """The chosen radius, and the score behind it if that is money."""
     entries: list[tuple[Any, str]] = []
-    criterion, radii = results.attrs.get("criterion", "mean_cost"), results["radius"]
+    noun = sense_of(results).noun
+    criterion, radii = results.attrs.get("criterion", f"mean_{noun}"), results["radius"]
     name, colour = plain(criterion.replace("_", " ")), canvas.BLUE
-    if "score" in results and criterion.endswith("_cost"):
-        if criterion != "mean_cost":
+    if "score" in results and criterion.endswith(f"_{noun}"):
+        if criterion != f"mean_{noun}":
             colour = canvas.ORANGE
             entries.append((ax.plot(radii, results["score"], "o-", color=colour)[0], name))
         if "score_difference" in results:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from flexcvx import checks
 from flexcvx.errors import InputError
-from flexcvx.model import Policy
+from flexcvx.model import Policy, compiled
 from flexcvx.plot import canvas, reading
 from flexcvx.plot.canvas import plain
 
@@ -34,12 +34,13 @@ def convergence(policy: Policy, *, against: str = "iteration", ax: "Axes | None"
     check_policy(policy)
     if against not in ("iteration", "seconds"):
         raise checks.unknown("against", "axis", against, ("iteration", "seconds"))
-    history = policy.history
+    history, sense = policy.history, compiled(policy.model).sense
+    kind = history.attrs[f"{sense.reached}_bound_kind"]
     ax = canvas.axes(ax)
     entries = []
     for name, colour, size, label in (
-        ("upper_bound", canvas.ORANGE, 14, f"upper bound ({policy.upper_bound_kind})"),
-        ("lower_bound", canvas.BLUE, 6, "lower bound"),
+        (f"{sense.reached}_bound", canvas.ORANGE, 14, f"{sense.reached} bound ({kind})"),
+        (f"{sense.proven}_bound", canvas.BLUE, 6, f"{sense.proven} bound"),
     ):
         known = history.isel(iteration=np.isfinite(history[name].to_numpy()))
         if count := known.sizes["iteration"]:
@@ -104,17 +105,22 @@ def value_function(
         values[point] = policy.value(stage, {**held, state_name: vector})
 
     ax = canvas.axes(ax)
-    dead = np.isinf(values)
+    dead, sense = np.isinf(values), compiled(policy.model).sense
     line = ax.plot(grid, np.where(dead, np.nan, values), color=canvas.BLUE)[0]
     reached = visited[:, stage].min(), visited[:, stage].max()
     band = ax.axvspan(*reached, color=canvas.ORANGE, alpha=0.2)
-    entries: list[tuple[Any, str]] = [(line, "lower estimate"), (band, "reached in simulation")]
+    entries: list[tuple[Any, str]] = [
+        (line, f"{sense.proven} estimate"),
+        (band, "reached in simulation"),
+    ]
     if dead.any():
         along: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "color": canvas.RED}
         entries.append((ax.plot(grid[dead], 0.02 * dead[dead], "x", **along)[0], "dead end"))
     name = plain(state_name) + ("" if member is None else f", {plain(member, 20)}")
     x_label = f"{name} at the stage's start"
-    return canvas.finish(ax, f"Value from stage {stage} on", x_label, "cost to go", entries)
+    return canvas.finish(
+        ax, f"Value from stage {stage} on", x_label, f"{sense.noun} to go", entries
+    )
 
 
 def _member(array: xr.DataArray, member: Any) -> int:
@@ -145,7 +151,7 @@ def _span(between: Any, visited: checks.Floats) -> tuple[float, float]:
 
 def _typical_state(policy: Policy, runs: xr.Dataset, stage: int) -> dict[str, Any]:
     """All that enters `stage` on the path of median cost, with decisions taken in advance."""
-    path = runs.isel(path=np.argsort(runs["total_cost"].to_numpy())[_SAMPLE_PATHS // 2])
+    path = runs.isel(path=np.argsort(runs[reading.total_name(runs)].to_numpy())[_SAMPLE_PATHS // 2])
     outcomes = reading.outcomes(path)
     state = policy.initial_state
     for earlier in range(stage):

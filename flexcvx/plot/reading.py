@@ -10,6 +10,7 @@ import xarray as xr
 from flexcvx import checks
 from flexcvx.checks import Floats, Ints
 from flexcvx.errors import InputError
+from flexcvx.results.sense import sense_of
 
 
 def dataset(results: Any, field: str = "results") -> xr.Dataset:
@@ -28,9 +29,13 @@ def dataset(results: Any, field: str = "results") -> xr.Dataset:
     return results
 
 
+def total_name(results: xr.Dataset) -> str:
+    return sense_of(results).named("total_cost")
+
+
 def variants(results: xr.Dataset) -> list[str]:
     """The dimensions along which whole runs lie side by side, such as `policy` and `radius`."""
-    dims = results["total_cost"].dims if "total_cost" in results else ()
+    dims = results[total].dims if (total := total_name(results)) in results else ()
     return [str(dim) for dim in dims if dim not in ("path", "stage")]
 
 

@@ -10,6 +10,7 @@ from flexcvx.checks import Floats, Ints
 from flexcvx.errors import InputError
 from flexcvx.plot import canvas, reading
 from flexcvx.plot.canvas import plain
+from flexcvx.results.sense import sense_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -58,7 +59,8 @@ def tree(
         return (array.mean(array.dims[2:]) if array.ndim > 2 else array).to_numpy()
 
     node, chance = table("node"), table(f"{probability}_probability")
-    values = table("cost_to_go") if "cost_to_go" in results else None
+    noun = sense_of(results).noun
+    values = table(f"{noun}_to_go") if f"{noun}_to_go" in results else None
     rows, columns = _MAX_ROWS, _MAX_COLUMNS
     if ax is not None:
         box = canvas.axes(ax).bbox
@@ -92,7 +94,7 @@ def tree(
     ax.set_xticks(range(-1, len(ticks)), ["start" if root is None else f"node {root}", *ticks])
     ax.set(xlim=(-1.35, len(ticks) - 0.65), ylim=(len(part.paths) - 0.3, -0.7), yticks=[])
     title = f"{probability.replace('_', '-').capitalize()} probabilities"
-    title += "" if values is None else ", and the cost to go at each node"
+    title += "" if values is None else f", and the {noun} to go at each node"
     canvas.finish(ax, title, f"stage{part.note}", "scenarios", ())
     ax.grid(False)
     ax.spines["left"].set_visible(False)

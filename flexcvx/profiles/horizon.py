@@ -26,6 +26,7 @@ class Horizon:
     buses: tuple[str, ...] = ()
     vectors: Mapping[str, pd.Index] = field(default_factory=dict)  # their members, by name
     description: Mapping[str, str] = field(default_factory=dict)  # for the results' attrs
+    sense: str = "min"  # or "max", if results are reported as profit
 
     @property
     def lengths(self) -> Floats:

@@ -13,6 +13,7 @@ from flexcvx.checks import Floats
 from flexcvx.compiler import Problem
 from flexcvx.profiles import Horizon
 from flexcvx.results.cautions import cautions, netted
+from flexcvx.results.sense import SENSES
 from flexcvx.results.solution import Decisions, TreeSolution, nested_values
 from flexcvx.risk import RiskMeasure
 from flexcvx.timezones import zone_name
@@ -21,13 +22,16 @@ RESULTS_FORMAT = 1
 
 
 class Layout:
-    """Gathers a model's results stage by stage. `keep` lists the names, or patterns, to keep."""
+    """Gathers a model's results stage by stage. `keep` lists the names, or patterns, to keep.
+
+    Until `dataset` states them in the model's sense, they are costs and are named so.
+    """
 
     def __init__(
         self, problem: Problem, horizon: Horizon, keep: str | Iterable[str] | None = None
     ) -> None:
         self._problem, self._horizon, self._lengths = problem, horizon, horizon.lengths
-        labels = dict(problem.labels)
+        self._sense, labels = SENSES[horizon.sense], dict(problem.labels)
         for slot in problem.readouts[0].slots:
             labels[f"{slot.name}.marginal_value"] = slot.labels
         if any(program.couplings.size for program in problem.programs):
@@ -41,13 +45,14 @@ class Layout:
             labels[f"outcome.{name}"] = members.rename(f"outcome_{name}_member")
         labels["cost"] = labels["cost_to_go"] = None
         if keep is not None:
-            chosen = {"cost"}
+            chosen, stated = {"cost"}, {self._sense.named(name): name for name in labels}
+            known = dict(zip(labels, labels, strict=True)) | stated
             several = isinstance(keep, Iterable) and not isinstance(keep, str)
             for pattern in map(str, keep if several else [keep]):
-                matches = [pattern] if pattern in labels else fnmatch.filter(labels, pattern)
+                matches = [pattern] if pattern in known else fnmatch.filter(known, pattern)
                 if not matches:
-                    raise checks.unknown("keep", "variable", pattern, labels)
-                chosen.update(matches)
+                    raise checks.unknown("keep", "variable", pattern, stated)
+                chosen.update(known[name] for name in matches)
             labels = {name: index for name, index in labels.items() if name in chosen}
         self.labels = labels
 
@@ -116,7 +121,7 @@ class Layout:
             notices.warn(note)
         if notes:
             attrs["warnings"] = "\n".join(notes)
-        return xr.Dataset(variables, coords, attrs)
+        return self._sense.stated(xr.Dataset(variables, coords, attrs))
 
 
 def plain_labels(labels: pd.Index) -> np.ndarray:

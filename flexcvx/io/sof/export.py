@@ -58,7 +58,7 @@ class StageExport:
             "subproblem": {
                 "version": {"major": 1, "minor": 2},
                 "variables": [{"name": name} for name in self._variables],
-                "objective": {"sense": "min", "function": objective},
+                "objective": {"sense": "min" if weight > 0 else "max", "function": objective},
                 "constraints": self._constraints,
             },
         }

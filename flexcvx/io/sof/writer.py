@@ -25,7 +25,7 @@ def write_sof(model: Model, path: PathLike) -> None:
     """Write a model as a version 1 StochOptFormat file, packed if `path` ends in .gz or .bz2.
 
     The file is in the model's units, with the discount folded into its costs. The format has no
-    place for a risk measure.
+    place for a risk measure. A model that maximises is written as one, with its profit.
     """
     if not isinstance(model, Model):
         raise InputError(
@@ -47,7 +47,7 @@ def _document(model: Model) -> dict[str, Any]:
     initial = dict.fromkeys((state for names in carried for state in names), 0.0)
     initial |= zip(carried[0], problem.initial.tolist(), strict=True)
     root: dict[str, Any] = {"state_variables": initial}
-    nodes, subproblems, weight = {}, {}, 1.0
+    nodes, subproblems, weight = {}, {}, float(compiled(model).sense.sign)
     before, box = [(root, 0)], {state: (value, value) for state, value in initial.items()}
     for stage, layer in enumerate(problem.graph.layers):
         title = f"stage_{own}" if (own := problem.prelude.stage(stage)) >= 0 else "before_horizon"

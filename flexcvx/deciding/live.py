@@ -19,6 +19,8 @@ def step(
 ) -> Decisions:
     """One decision, in the user's units. It is tried out to the end, so it leads to no dead end."""
     state = futures.problem.state_for_solver(stage, state)
+    if futures.problem.graph.is_cyclic:
+        futures = futures.repeated(2)
     if futures.avoids_dead_ends:
         outcomes = np.full((1, stage + 1), outcome)
     else:

@@ -125,6 +125,9 @@ class FutureCosts(Protocol):
     def rule(self, tick: Tick = ..., *, learning: bool = False) -> Rule:
         """Fresh solvers. Only if `learning` do the dead ends that they meet stay known."""
 
+    def repeated(self, cycles: int) -> Self:
+        """The same on a horizon that repeats, written out for so many cycles."""
+
     def value(self, place: int, state: Floats, context: Ints) -> float:
         """A lower bound on the cost from `place` on; infinite at a known dead end."""
 

@@ -21,7 +21,7 @@ def sample(problem: Scaled, uniform: Floats) -> tuple[Ints, Floats]:
     """Outcomes (paths, places) and their values (paths, stages, quantities) at these quantiles."""
     prelude, layers = problem.prelude, problem.graph.layers
     outcomes = problem.graph.sample(np.array(prelude.added(list(uniform.T), uniform[:, 0])).T)
-    drawn = [layer.values[own] for layer, own in zip(layers, outcomes.T, strict=True)]
+    drawn = [layer.values[own] for layer, own in zip(layers, outcomes.T, strict=False)]
     return outcomes, np.stack(prelude.dropped(drawn), axis=1)
 
 
@@ -32,8 +32,8 @@ def locate(problem: Scaled, observed: Floats) -> Ints:
     """
     graph, contexts = problem.graph, np.zeros(len(observed), np.intp)
     outcomes = np.zeros((len(observed), len(graph.layers)), np.intp)
-    for place, layer in problem.prelude.dropped(list(enumerate(graph.layers))):
-        if (stage := problem.prelude.stage(place)) < observed.shape[1]:
+    for place, layer in enumerate(graph.layers):
+        if 0 <= (stage := problem.prelude.stage(place)) < observed.shape[1]:
             outcomes[:, place] = graph.nearest(place, observed[:, stage], contexts)
         else:
             outcomes[:, place] = layer.draw(contexts, np.full(len(contexts), 0.5))

@@ -11,9 +11,9 @@ import pandas as pd
 from flexcvx import checks
 from flexcvx.compiler import Part, Problem, compile_problem, declare
 from flexcvx.errors import FlexcvxWarning, InputError
-from flexcvx.model.cycles import check_repeating, is_cyclic
 from flexcvx.model.description import inventory, labels
 from flexcvx.model.portfolio import Portfolio
+from flexcvx.model.repeating import check_repeating, is_cyclic
 from flexcvx.profiles import Horizon, stage_starts, step_lengths
 from flexcvx.risk import per_stage
 from flexcvx.stage import Unit, fleet
@@ -21,6 +21,7 @@ from flexcvx.uncertainty import Uncertainty
 from flexcvx.uncertainty.processes import Certain, cycle_of, graph_of, needless, warn_of_other_steps
 from flexcvx.units import Balance, Buses, Function, Grid, Line, Terminal
 from flexcvx.units.fields import BuiltIn, check_feasible, check_fixed, check_outcomes
+from flexcvx.units.learnt_value import LearntValue
 from flexcvx.units.vehicles import Vehicles, on_horizon
 
 MAX_STAGES = 10_000
@@ -65,10 +66,12 @@ def compose(model: Portfolio) -> tuple[Horizon, tuple[Part, ...], Problem]:
     _warn_of_unused(uncertainty, parts)
     warn_of_other_steps(uncertainty, hours)
     if model.terminal is not None:
-        if not callable(model.terminal):
+        if not callable(model.terminal) and not isinstance(model.terminal, LearntValue):
             _expect("terminal", model.terminal, Mapping, "a function, or values by state name")
         states = {name: state.labels for part in parts for name, state in part.states.items()}
-        end = Terminal(cost=model.terminal, states=states, discount=discount)
+        end = Terminal(
+            cost=model.terminal, states=states, discount=discount, quantities=graph.names
+        )
         parts.append(
             declare("terminal", "terminal", end, horizon, graph, prefix="", last_only=True)
         )

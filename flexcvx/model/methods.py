@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from flexcvx import checks, exact
 from flexcvx.certificate import TOLERANCE
 from flexcvx.deciding.rule import FutureCosts, Tick
-from flexcvx.errors import InfeasibleError, MethodError, SolveError, UnboundedError
+from flexcvx.errors import InfeasibleError, InputError, MethodError, SolveError, UnboundedError
 from flexcvx.model.notebook import LINE
 from flexcvx.model.warm_start import WarmStart
 from flexcvx.parallel import one_thread
@@ -133,11 +133,13 @@ class Learnt:
         """If `method` is "auto", the `usual` one for this model goes first."""
         by_prices = False
         if method == "auto":
-            may = options.upper_bound != "deterministic"
+            may = options.upper_bound != "deterministic" and not problem.graph.is_cyclic
             by_prices = may and (usual == "prices" if usual else suits_prices(problem, options.gap))
             method = "prices" if by_prices else "sddp"
         if not isinstance(method, str) or method not in METHODS:
             raise checks.unknown("method", "training method", method, ["auto", *METHODS])
+        if method == "prices" and problem.graph.is_cyclic:
+            raise InputError("method: price decomposition needs a horizon that ends; use 'sddp'")
         return cls(
             method, METHODS[method]().futures.untrained(problem, risks), is_on_trial=by_prices
         )

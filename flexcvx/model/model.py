@@ -45,8 +45,11 @@ class Model(CompiledPortfolio):
         buses: A `Balance` for each bus by its name, in place of `balance`.
         lines: Each `Line` between the buses by its name.
         discount: How much each stage's cost counts, relative to that of the stage before.
+        cyclic: Whether the last stage is followed by the first, for ever. It needs a `discount`
+            below 1.
         terminal: What the final states are worth: a `TerminalValue` by names such as
-            "battery.energy", or a convex function of the states by those names.
+            "battery.energy", a convex function of the states by those names, or a cyclic policy's
+            `terminal_value()`.
         initial: Values for the first states by those names, in place of the units' own.
         currency: What costs are counted in, such as "EUR". It labels reports and figures, and
             converts nothing.
@@ -165,7 +168,8 @@ class Model(CompiledPortfolio):
     def _facts(self) -> dict[str, str]:
         own, since = self._compiled, "" if self.times is None else f" from {self.times[0]}"
         facts = {
-            "stages": f"{self.stages} of {describe_steps(own.horizon.hours)}{since}",
+            "stages": f"{self.stages} of {describe_steps(own.horizon.hours)}{since}"
+            + ", repeated for ever" * bool(self.cyclic),
             "uncertainty": f"{self.uncertainty or 'none'}, {own.node_count} nodes",
             "risk": own.describe(None),
             "states": str(len(own.problem.initial)),

@@ -83,15 +83,22 @@ def first_state(problem: Problem, field: str, given: Any) -> tuple[int, Floats]:
 
 
 def state_vector(
-    problem: Problem, stage: int, state: Mapping[str, Any], field: str = "state"
+    problem: Problem,
+    stage: int,
+    state: Mapping[str, Any],
+    field: str = "state",
+    *,
+    is_first: bool = True,
 ) -> tuple[Floats, Ints | None]:
     """A named state as the vector that enters a stage, and its context if that is known."""
     slots = problem.readouts[stage].slots
     given = by_name(field, state, tuple(slot.name for slot in slots), "state", OUTCOME, MEMORY)
     parts = [state_value(f"{field}.{slot.name}", given[slot.name], slot.labels) for slot in slots]
     vector = np.concatenate([np.zeros(0), *parts])
-    before = problem.graph.layers[stage - 1]
-    if stage == 0 or before.contexts == 1:
+    graph = problem.graph
+    before = problem.prelude.dropped(graph.layers)[problem.prelude.stage(stage) - 1]
+    is_first &= problem.prelude.stage(stage) <= 0
+    if before.contexts == 1 or (is_first and not (graph.is_cyclic and OUTCOME in state)):
         return vector, np.zeros(1, np.intp)
     if OUTCOME not in state:
         return vector, None

@@ -17,7 +17,7 @@ from flexcvx.deciding.rule import FutureCosts
 from flexcvx.deciding.tree import Walk
 from flexcvx.errors import InputError
 from flexcvx.files import PathLike, check_writable
-from flexcvx.model import observations, policy_file, warm_start
+from flexcvx.model import cycles, observations, policy_file, warm_start
 from flexcvx.model.advice import METHOD_NAMES, advice
 from flexcvx.model.bids import bids_dataset
 from flexcvx.model.compiled import CompiledPortfolio, compiled
@@ -33,6 +33,7 @@ from flexcvx.training.deadline import Deadline
 from flexcvx.training.earlier import Earlier, Reuse
 from flexcvx.training.options import Options
 from flexcvx.training.record import Progress
+from flexcvx.units.learnt_value import LearntValue
 
 Model = TypeVar("Model", bound=CompiledPortfolio)
 
@@ -159,21 +160,23 @@ class Policy(Generic[Model]):
         keep: str | Iterable[str] | None = None,
         workers: Workers = None,
         initial: Mapping[str, Any] | None = None,
+        stages: int | None = None,
     ) -> xr.Dataset:
         """Follow the policy along a number of sampled paths, or along your own.
 
         Your own are each random quantity's values by name, with a row per path and a column per
         stage. `keep` names the variables to record, with `*` as a wildcard. `initial` gives
-        states by name another value to start from.
+        states by name another value to start from. A cyclic model runs for as many `stages` as you
+        ask, or as your paths have, and otherwise for one cycle.
         """
-        futures, layout = self._learnt.futures, self._compiled.layout(keep)
-        stages = self._model.stages
+        own, futures = cycles.lasting(self._compiled, self._learnt.futures, stages, paths)
+        layout, stages = own.layout(keep), own.horizon.stages
         observed = None
         coords: dict[str, Any] = {}
         if isinstance(paths, numbers.Number):
             count = checks.count("paths", paths)
         else:
-            observed, coords = observations.observed_paths(paths, self._compiled.horizon)
+            observed, coords = observations.observed_paths(paths, own.horizon)
             count = len(observed)
         width = sum(1 if labels is None else len(labels) for labels in layout.labels.values())
         if (size := 8.0 * count * stages * (width + 2)) > MAX_RESULT_BYTES:
@@ -237,8 +240,16 @@ class Policy(Generic[Model]):
         read = self._compiled.layout().read(place, decided, values[None])
         dispatch = {name: row[0] if row.ndim > 1 else float(row[0]) for name, row in read.items()}
         onward = decided.columns[0, problem.programs[place].outgoing]
-        after = observations.named_state(problem, place + 1, onward)
-        if stage + 1 < self._model.stages:
+        if graph.is_cyclic and problem.prelude.stage(place + 1) < 0:  # the next cycle's prelude
+            ahead = live.step(
+                self._learnt.futures, 0, onward, graph.layers[-1].context[outcome], None
+            )
+            after = observations.named_state(
+                problem, 1, ahead.columns[0, problem.programs[0].outgoing]
+            )
+        else:
+            after = observations.named_state(problem, place + 1, onward)
+        if stage + 1 < self._model.stages or graph.is_cyclic:
             if problem.graph.layers[place].contexts > 1:
                 after[observations.OUTCOME] = int(graph.layers[place].label[outcome])
             if (memory := graph.memory(place, outcome)) is not None:
@@ -288,6 +299,14 @@ class Policy(Generic[Model]):
         vector = futures.problem.state_for_solver(place, vector)
         return futures.value(place, vector, context) * futures.problem.cost_unit
 
+    def terminal_value(self, *, relative: bool = False) -> LearntValue:
+        """What a cyclic model's states are worth at the end of a cycle, as a model's `terminal`.
+
+        It is the cost of all later cycles. If `relative`, that of the initial state is taken off,
+        which changes no decision and keeps a relative gap meaningful.
+        """
+        return cycles.learnt_value(self._learnt.futures, relative)
+
     def save(self, path: PathLike) -> None:
         """Write the policy. An earlier file at `path` stays whole until the new one is."""
         check_writable("path", path)
@@ -305,12 +324,12 @@ class Policy(Generic[Model]):
 
     def _entering(self, stage: int, state: Mapping[str, Any] | None) -> tuple[int, Any, Any]:
         problem = self._compiled.problem
-        place = problem.prelude.place(
-            checks.count("stage", stage, low=0, high=self._model.stages - 1)
-        )
+        stages, is_cyclic = self._model.stages, problem.graph.is_cyclic
+        stage = checks.count("stage", stage, low=0, high=10**15 if is_cyclic else stages - 1)
+        place = problem.prelude.place(stage % stages)
         if state is None:
             state = {} if stage else self.initial_state
-        vector, context = observations.state_vector(problem, place, state)
+        vector, context = observations.state_vector(problem, place, state, is_first=not stage)
         graph = self._learnt.futures.problem.graph
         return place, vector, graph.context(place, context, state.get(observations.MEMORY))
 

@@ -95,6 +95,9 @@ def compared(
     slots = model.problem.readouts[-1].slots
     if not is_whole and any(not slot.physical and slot.name[-1] != "]" for slot in slots):
         same = 0
+    if {saved.get("cyclic"), model.identity.get("cyclic")} != {None}:  # every stage has a future
+        is_whole &= saved.get("cyclic") == model.identity.get("cyclic")
+        same *= is_whole
     places[stages - same :] = np.arange(saved["stages"] - same, saved["stages"]) + had_prelude
     count = len(header.get("initial state", problem.initial))
     return Earlier(

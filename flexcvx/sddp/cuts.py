@@ -74,6 +74,21 @@ class Pool(Future):
         """Add the cuts that raise the bound at their own point, and say how many."""
         return add_cuts([self], [len(points)], points, values, slopes)
 
+    def raise_by(self, height: float) -> None:
+        """Raise the bound everywhere. To an engine, the cuts are new ones."""
+        if height:
+            bounds, (self.rows, self.ranked) = ~self.forbids, (self.rows.copy(), self.ranked.copy())
+            self.rows[bounds, -1] -= height
+            self.ranked[:, -2] += height
+            self.ids = np.where(bounds, self.next_id + np.arange(len(bounds)), self.ids)
+            self.next_id += len(bounds)
+
+    def replace(self, dropped: np.ndarray, cuts: Future) -> None:
+        """Swap those bounds that `dropped` marks for `cuts`, in a pool that is not selective."""
+        kept = np.delete(np.arange(len(self.rows)), np.flatnonzero(~self.forbids)[dropped])
+        self.rows, self.ids = self.rows[kept], self.ids[kept]
+        self.absorb(News(cuts, self.points[:0], []))
+
     def forbid(self, slope: Floats, level: float, causes: tuple[Cause, ...]) -> None:
         """Add the feasibility cut slope . state <= level, unless it is there already."""
         cut = Future.of(-slope[None], 0.0, np.array([level]))

@@ -1,5 +1,7 @@
 """One iteration of SDDP: choosing trial points going forward, and cutting at them going back."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from flexcvx.checks import Floats, Ints
@@ -19,28 +21,30 @@ class Explorer:
         self._iterations = iterations
 
     def __call__(self, rule: CutRule, paths: int, rng: np.random.Generator) -> None:
-        outcomes, contexts = self._sample(rule.problem, paths, rng)
+        places = range(len(rule.problem.programs))
+        outcomes, contexts = self.sample(rule.problem, places, np.zeros(paths, np.intp), rng)
         states, _ = follow(rule, outcomes[:, :-1])
-        self._iterations += 1
-        for stage in range(len(states) - 1, 0, -1):
-            trial = self._steadied(rule, stage, states[stage])
-            cutting = rule.cut_at(stage, trial, contexts[stage])
-            self._emphasis[stage] = (cutting.stress + 1) / 2
+        self.cut_back(rule, {place: (states[place], contexts[place]) for place in places[1:]})
 
-    def _sample(
-        self, problem: Scaled, paths: int, rng: np.random.Generator
+    def cut_back(self, rule: CutRule, trials: Mapping[int, tuple[Floats, Ints]]) -> None:
+        """Cut at the states and contexts that enter each place, from the last to the first."""
+        self._iterations += 1
+        for place, (states, contexts) in reversed(list(trials.items())):
+            cutting = rule.cut_at(place, self._steadied(rule, place, states), contexts)
+            self._emphasis[place] = (cutting.stress + 1) / 2
+
+    def sample(
+        self, problem: Scaled, places: range, entering: Ints, rng: np.random.Generator
     ) -> tuple[Ints, list[Ints]]:
         """Paths that favour rare outcomes, and those that the measure has stressed."""
-        layers, everyone = problem.graph.layers, np.arange(paths)
-        uniform = stratified(rng, paths, len(layers))
-        outcomes, contexts = np.empty((paths, len(layers)), np.intp), [np.zeros(paths, np.intp)]
-        for stage, layer in enumerate(layers):
+        everyone, uniform = np.arange(len(entering)), stratified(rng, len(entering), len(places))
+        outcomes, contexts = np.empty(uniform.shape, np.intp), [entering]
+        for at, place in enumerate(places):
+            layer = problem.graph.layers[place]
             level = layer.expand(contexts[-1])
-            scores = leaning_to_rare(level, 1 / len(layers)) * self._emphasis[stage][level.outcome]
-            outcomes[:, stage] = level.outcome[
-                choose(level.parent, scores, everyone, uniform[:, stage])
-            ]
-            contexts.append(layer.context[outcomes[:, stage]])
+            scores = leaning_to_rare(level, 1 / len(places)) * self._emphasis[place][level.outcome]
+            outcomes[:, at] = level.outcome[choose(level.parent, scores, everyone, uniform[:, at])]
+            contexts.append(layer.context[outcomes[:, at]])
         return outcomes, contexts
 
     def _steadied(self, rule: CutRule, stage: int, states: Floats) -> Floats:

@@ -42,6 +42,11 @@ class JointCuts:
         pools = self.pools if learning else snapshot(self.pools)
         return DecidingRule(self.problem, self.risks, pools, self.deciding_density, tick)
 
+    def repeated(self, cycles: int) -> Self:
+        """The same cuts on a horizon that repeats, written out for so many cycles."""
+        longer = self.problem.repeated(cycles)
+        return type(self)(longer, list(self.risks) * cycles, self.pools * cycles, self.density)
+
     avoids_dead_ends = False
 
     def bids(self, place: int, state: Floats, outcome: int, values: Floats, prices: Floats) -> None:
@@ -52,7 +57,7 @@ class JointCuts:
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Floats]]:
         problem, arrays, causes = self.problem, {}, []
-        for place, pools in enumerate(self.pools[:-1]):
+        for place, pools in enumerate(self.pools[: _learnt_places(problem)]):
             points = np.vstack([pool.points for pool in pools])
             arrays[f"cuts{place}"] = problem.future_for_user(place + 1, Future.joined(*pools)).rows
             arrays[f"points{place}"] = problem.state_for_user(place + 1, points)
@@ -74,7 +79,7 @@ class JointCuts:
     ) -> Self:
         pools: Pools = []
         layers = problem.graph.layers
-        for place, layer in enumerate(layers[:-1]):
+        for place, layer in enumerate(layers[: _learnt_places(problem)]):
             states = len(problem.programs[place].outgoing)
             ends = table(f"sizes{place}", layer.contexts, 2).cumsum(axis=0).astype(np.intp)
             cuts = Future(table(f"cuts{place}", ends[-1, 0], states + 2))
@@ -93,5 +98,12 @@ class JointCuts:
         if header["committed"]:
             commitment = table("commitment", 1, len(problem.programs[0].outgoing))[0]
             pools[0][0].commitment = problem.state_for_solver(1, commitment)
-        last = Pool(0.0, len(problem.programs[-1].outgoing), selective=False)
-        return cls(problem, risks, [*pools, [last] * layers[-1].contexts], int(header["density"]))
+        if len(pools) < len(layers):
+            last = Pool(0.0, len(problem.programs[-1].outgoing), selective=False)
+            pools.append([last] * layers[-1].contexts)
+        return cls(problem, risks, pools, int(header["density"]))
+
+
+def _learnt_places(problem: Scaled) -> int:
+    """Nothing follows the last place, unless the horizon repeats."""
+    return len(problem.programs) - (not problem.graph.is_cyclic)

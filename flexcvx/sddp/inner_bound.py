@@ -16,61 +16,66 @@ class InnerBound:
     kind = "deterministic"
     patience, rest = 6, 0.15
 
-    def __init__(self, rule: CutRule) -> None:
+    def __init__(self, rule: CutRule, places: range | None = None) -> None:
         self._rule, problem = rule, rule.problem
-        self._stages = len(problem.programs)
-        self._points = [Points.none(program.incoming) for program in problem.programs]
-        self._envelopes = [self._envelope(stage) for stage in range(self._stages)]
+        self._places = places or range(len(problem.programs))
+        later = range(self._places.start + 1, min(self._places.stop + 1, len(problem.programs)))
+        self._points = {at: Points.none(problem.programs[at].incoming) for at in later}
+        self._envelopes = {stage: self._envelope(stage) for stage in self._places}
         self._paths = 8 if all_batched(problem) else 2
         is_quick = all_batched(problem) and problem.most_states <= TUNING.quick_inner_states
         self.affordable = np.inf if is_quick else 4.0
 
     @property
     def work(self) -> float:
-        pairs = zip(self._points, self._rule.problem.graph.layers, strict=True)
-        return sum((len(p.states) + 4 * self._paths) * layer.branching for p, layer in pairs)
+        layers = self._rule.problem.graph.layers
+        known = sum(len(own.states) * layers[at].branching for at, own in self._points.items())
+        return known + 4 * self._paths * sum(layers[at].branching for at in self._places)
 
     def is_promising(self, solves: float, has_settled: bool, has_stalled: bool) -> bool:
         return has_settled
 
     def _envelope(self, stage: int, points: Points | None = None) -> Envelope:
-        if points is None and stage + 1 < self._stages:
-            points = self._points[stage + 1]
-        return Envelope(self._rule, stage, points)
+        return Envelope(self._rule, stage, points or self._points.get(stage + 1))
 
     def estimate(self, rng: np.random.Generator) -> Estimate:
-        rule = self._rule
-        fresh = self._explore(stratified(rng, self._paths, self._stages))
-        self._paths = min(TUNING.inner_paths, self._paths + self._paths // 2)
-        for stage in range(len(fresh) - 1, 0, -1):
-            rule.refine(stage, *fresh[stage])
-        for stage in range(self._stages - 1, 0, -1):
-            points = (
-                self._points[stage].plus(*fresh[stage])
-                if stage < len(fresh)
-                else self._points[stage]
-            )
-            points = points.take(distinct(points.states, points.contexts)[0])
-            if len(points.states):
-                points = points._replace(values=self._values(stage, points.states, points.contexts))
-                points = points.take(np.isfinite(points.values))
-            self._points[stage], self._envelopes[stage - 1] = (
-                points,
-                self._envelope(stage - 1, points),
-            )
-        value = self._values(0, rule.problem.initial[None], np.zeros(1, np.intp))[0]
-        for stage in range(1, self._stages if np.isfinite(value) else 0):
-            self._forget_idle(stage)
-        return Estimate(float(value), self.kind)
+        walkers = np.zeros(self._paths, np.intp)
+        self._extend(self._rule.problem.initial[None], walkers[:1], walkers, rng)
+        if np.isfinite(value := self._sweep()):
+            self._forget_idle()
+        return Estimate(value, self.kind)
 
-    def _forget_idle(self, stage: int) -> None:
+    def _extend(
+        self, states: Floats, contexts: Ints, walkers: Ints, rng: np.random.Generator
+    ) -> dict[int, tuple[Floats, Ints]]:
+        """Add the points that `_explore` finds, and cut at them."""
+        uniform = stratified(rng, len(walkers), len(self._places))
+        fresh = self._explore(states, contexts, walkers, uniform)
+        self._paths = min(TUNING.inner_paths, self._paths + len(walkers) // 2)
+        for stage, new in reversed(fresh.items()):
+            if stage in self._places:
+                self._rule.refine(stage, *new)
+            points = self._points[stage].plus(*new)
+            self._points[stage] = points.take(distinct(points.states, points.contexts)[0])
+        return fresh
+
+    def _sweep(self) -> float:
+        """Value the points from the last stage to the first, and then the initial state."""
+        for stage in self._places[:0:-1]:
+            if len((points := self._points[stage]).states):
+                points = points._replace(values=self._values(stage, points.states, points.contexts))
+                self._points[stage] = points.take(np.isfinite(points.values))
+            self._envelopes[stage - 1] = self._envelope(stage - 1)
+        initial, root = self._rule.problem.initial[None], np.zeros(1, np.intp)
+        return float(self._values(self._places[0], initial, root)[0])
+
+    def _forget_idle(self) -> None:
         """Drop the points that the bound has not rested on for a while. Any subset is valid."""
-        idle = self._points[stage].idle + 1
-        idle[self._envelopes[stage - 1].used()] = 0
-        self._points[stage] = (
-            self._points[stage]._replace(idle=idle).take(idle <= TUNING.inner_idle)
-        )
-        self._envelopes[stage - 1] = self._envelope(stage - 1)
+        for stage, points in self._points.items():
+            idle = points.idle + 1
+            idle[self._envelopes[stage - 1].used()] = 0
+            self._points[stage] = points._replace(idle=idle).take(idle <= TUNING.inner_idle)
+            self._envelopes[stage - 1] = self._envelope(stage - 1)
 
     def steer(self) -> None:
         """Nothing is left to do: `estimate` has cut along the paths that it explored."""
@@ -89,15 +94,15 @@ class InnerBound:
         unreachable = np.bincount(level.parent, np.isinf(upper)) > 0
         return np.where(unreachable, np.inf, rule.worst_case(stage, level, finite).values)
 
-    def _explore(self, uniform: Floats) -> list[tuple[Floats, Ints]]:
+    def _explore(
+        self, states: Floats, contexts: Ints, walkers: Ints, uniform: Floats
+    ) -> dict[int, tuple[Floats, Ints]]:
         """New points for each stage, such that every outcome can reach the next stage's hull.
 
         Walkers follow the policy, into the outcomes with the most gap under the worst case.
         """
-        rule, problem = self._rule, self._rule.problem
-        states, contexts = problem.initial[None], np.zeros(1, np.intp)
-        walkers, fresh = np.zeros(len(uniform), np.intp), [(states, contexts)]
-        for stage in range(self._stages - 1):
+        rule, problem, fresh = self._rule, self._rule.problem, {}
+        for stage, drawn in zip(self._places[: len(self._points)], uniform.T, strict=False):
             layer, children = problem.graph.layers[stage], rule.children(stage, states, contexts)
             level, found = children.level, rule.solve_children(stage, children)
             dead = rule.learn_dead_ends(stage, states, contexts, level, found)
@@ -111,15 +116,18 @@ class InnerBound:
             gaps[outside] = 1 + gaps[~outside].max(initial=0)
             weights = rule.worst_case(stage, level, found.value + gaps).weights
             scores = (weights + 0.02 * level.probability) * (np.maximum(gaps, 0) + 1e-12)
-            picked = choose(level.parent, scores, walkers, uniform[:, stage])
+            picked = choose(level.parent, scores, walkers, drawn)
             onward, after = (
                 found.columns[:, problem.programs[stage].outgoing],
                 layer.context[level.outcome],
             )
             stranded = np.flatnonzero(outside & ~dead[level.parent])
             added = self._close(stage, children, stranded, picked, onward, after)
-            states, contexts = rule.shared(stage + 1, onward[added], after[added])
-            fresh.append((states, contexts))
+            if not added.size:
+                break
+            fresh[stage + 1] = states, contexts = rule.shared(
+                stage + 1, onward[added], after[added]
+            )
             both = np.vstack([states, onward[picked]]), np.append(contexts, after[picked])
             first, which = distinct(*both)
             walkers = first[which[len(states) :]]

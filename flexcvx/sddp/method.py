@@ -11,10 +11,12 @@ from flexcvx.engines.costs import simplex_seconds
 from flexcvx.parallel import Crew
 from flexcvx.scaling import Scaled
 from flexcvx.sddp.commitment import LevelSearch, needs_search
+from flexcvx.sddp.cycle_bound import CycleBound
 from flexcvx.sddp.decomposition import cut_back
 from flexcvx.sddp.explorer import Explorer
 from flexcvx.sddp.futures import JointCuts
 from flexcvx.sddp.inner_bound import InnerBound
+from flexcvx.sddp.laps import Laps
 from flexcvx.sddp.rounds import Rounds
 from flexcvx.sddp.rule import CutRule
 from flexcvx.training.bounds import Bound
@@ -66,9 +68,14 @@ class Sddp:
             self.stall_paths *= math.sqrt(self._usual_paths)
         usual, layers = TUNING.sample_solves.of(batched), problem.graph.layers
         self.sample_solves = sum(max(usual, 24 * layer.branching) for layer in layers)
-        self._search = LevelSearch(self._rule) if needs_search(problem) else None
+        self._search = (
+            LevelSearch(self._rule)
+            if needs_search(problem) and not problem.graph.is_cyclic
+            else None
+        )
+        self._laps = Laps(self._rule, iterations) if problem.graph.is_cyclic else None
         explorer, has_rounds = Explorer(problem, iterations), crew.is_remote and not has_threads
-        self._explore = Rounds(crew, deadline, explorer) if has_rounds else explorer
+        self._explore = self._laps or (Rounds(crew, deadline, explorer) if has_rounds else explorer)
         self._lower = -np.inf
 
     def aim_at(self, gap: float) -> None:
@@ -105,9 +112,13 @@ class Sddp:
         return min(self._lower, fresh.bound())
 
     def committed_cost(self) -> float:
+        if self._laps:
+            return self._lower + self._laps.to_come
         return self._search.best_value() if self._search else -np.inf
 
     def proof(self, kind: str) -> Bound | None:
         few_states = self.futures.problem.most_states <= TUNING.inner_states
         wanted = kind == "deterministic" or (kind == "auto" and few_states)
+        if wanted and self._laps:
+            return CycleBound(self._laps)
         return InnerBound(self._rule) if wanted else None

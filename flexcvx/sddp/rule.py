@@ -25,6 +25,8 @@ _DEAD_ENDS_AT_ONCE = 8
 
 def is_selective(problem: Scaled, place: int) -> bool:
     """Whether a pool drops cuts. The first stage keeps them all, so the bound never falls."""
+    if problem.graph.is_cyclic:  # `Laps` chooses the last place's
+        return place < len(problem.programs) - 1
     return problem.prelude.place(place) > 0
 
 
@@ -42,7 +44,9 @@ def new_pools(problem: Scaled) -> Pools:
 
 
 def snapshot(pools: Pools) -> Pools:
-    return [[copy.copy(pool) for pool in place] for place in pools]
+    """Places that share their pools, as in a horizon that repeats, go on sharing them."""
+    copies = {id(place): [copy.copy(pool) for pool in place] for place in pools}
+    return [copies[id(place)] for place in pools]
 
 
 def _different(states: Floats) -> Floats:
@@ -97,9 +101,9 @@ class CutRule(Rule):
         )
 
     def _kept_solver(self, place: int) -> StageSolver:
-        if place not in self._solvers:
-            self._solvers[place] = self._solver(self.problem.programs[place], place)
-        return self._solvers[place]
+        if (key := id(self.pools[place])) not in self._solvers:  # one for all cycles
+            self._solvers[key] = self._solver(self.problem.programs[place], place)
+        return self._solvers[key]
 
     def solve(
         self, place: int, states: Floats, outcomes: Ints, values: Floats | None = None

@@ -15,6 +15,7 @@ from flexcvx.engines import Future
 from flexcvx.errors import SolveError
 from flexcvx.scaling import Scaled
 from flexcvx.sddp.commitment import needs_search
+from flexcvx.sddp.floors import Box, cycle_floors, leaving_box
 from flexcvx.sddp.futures import JointCuts
 from flexcvx.sddp.rule import CutRule
 from flexcvx.training.deadline import Interrupted, OutOfTime
@@ -22,12 +23,13 @@ from flexcvx.training.earlier import Earlier, Reuse
 
 _SHARE = 0.3  # of a pool's trial points: with a good future behind it, one cut does for several
 _FEWEST = 8
-Box = tuple[Floats, Floats]
 
 
 def take_over(futures: JointCuts, earlier: Earlier, tick: Tick, threads: int) -> Reuse | None:
     """Fill untrained `futures`. If `tick` stops the work, the later stages have their cuts."""
     problem, last = futures.problem, len(futures.pools) - 1
+    if problem.graph.is_cyclic:
+        return _take_over_cycle(futures, earlier)
     boxes, kept, recut = _boxes(problem), 0, 0
     if earlier.only_start_differs:
         futures.density = int(earlier.header["density"])
@@ -49,6 +51,21 @@ def take_over(futures: JointCuts, earlier: Earlier, tick: Tick, threads: int) ->
     words = [f"{kept:,} cuts of the unchanged last stages"] * bool(kept)
     words += [f"the trial points of {recut} stage{'s' * (recut > 1)}"] * bool(recut)
     return Reuse(" and ".join(words), int(earlier.header["history"][-1][0])) if words else None
+
+
+def _take_over_cycle(futures: JointCuts, earlier: Earlier) -> Reuse | None:
+    """All cuts or none, since each rests on all the others, and on the floors."""
+    problem = futures.problem
+    lower, upper = bounds = leaving_box(problem.programs[-1], problem.features[-1])
+    is_within = np.all((lower <= problem.initial) & (problem.initial <= upper))
+    if not (earlier.only_start_differs and is_within):
+        return None
+    if not np.array_equal(cycle_floors(problem)[1], bounds):  # the floors depend on the start
+        return None
+    old = JointCuts.restored(problem, futures.risks, earlier.header, earlier.table)
+    futures.pools, futures.density = old.pools, old.density
+    kept = sum(len(pool.rows) for pools in old.pools for pool in pools)
+    return Reuse(f"all {kept:,} cuts", int(earlier.header["history"][-1][0]))
 
 
 def _stored(earlier: Earlier, old: int) -> tuple[Ints, Floats, Floats]:

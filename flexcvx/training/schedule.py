@@ -9,7 +9,7 @@ from flexcvx.errors import InputError
 from flexcvx.risk import is_neutral
 from flexcvx.training.bounds import NO_ESTIMATE, Bound, Estimate, Method
 from flexcvx.training.deadline import Deadline, OutOfTime
-from flexcvx.training.sampled_bound import SampledBound
+from flexcvx.training.sampled_bound import SampledBound, mean_cycles
 from flexcvx.training.stopping import StoppingRule
 from flexcvx.training.tree_bound import TreeBound
 from flexcvx.training.tuning import TUNING
@@ -25,7 +25,9 @@ class BoundSchedule:
             raise InputError(
                 "upper_bound: a sampled mean bounds only the expectation; choose 'auto' here"
             )
-        self._may_sample = neutral and kind in ("auto", "statistical")
+        problem = method.futures.problem
+        is_short = mean_cycles(problem) * len(problem.programs) <= TUNING.longest_sample
+        self._may_sample = neutral and (kind == "statistical" or (kind == "auto" and is_short))
         self.bound = self._choose(kind)
         self._allowed = self.bound.affordable if self.bound and frugal else np.inf
         self._resting_until, self._longest = 0.0, 0.0

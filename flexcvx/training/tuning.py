@@ -84,6 +84,12 @@ class Tuning(NamedTuple):
     search_paths: int = 12  # the level method needs many iterations more than many paths
     steadied_states: int = 10  # from here on, early trial points stray to far corners
     steadied_iterations: int = 140
+    # A horizon that repeats
+    most_laps: int = 6  # between two rises of all cuts
+    proven_rise: float = 0.5  # of the usual one: with as much proven in every state, laps end
+    rise_quantile: float = 0.25  # of the rises where the policy went: the usual one
+    most_sweeps: int = 8  # of the hull's points, for one deterministic bound
+    longest_sample: float = 30_000  # the stages of an average path, beyond which none is sampled
 
 
 TUNING = Tuning()

@@ -166,7 +166,7 @@ class Graph:
         """The outcome of each (path, stage), from uniform numbers of that shape."""
         outcomes = np.empty(uniform.shape, dtype=np.intp)
         contexts = np.zeros(len(uniform), dtype=np.intp)
-        for stage, layer in enumerate(self.layers):
+        for stage, layer in enumerate(self.layers[: uniform.shape[1]]):
             outcomes[:, stage] = layer.draw(contexts, uniform[:, stage])
             contexts = layer.context[outcomes[:, stage]]
         return outcomes

@@ -13,6 +13,7 @@ from flexcvx.profiles import Fixed
 from flexcvx.stage import Recorder, Stage, Unit
 from flexcvx.units.deviation import deviation_cost
 from flexcvx.units.fields import Checked, fixed, ruled
+from flexcvx.units.learnt_value import LearntValue
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +43,9 @@ class TerminalValue(Checked):
         checks.number("TerminalValue.exponent", self.exponent, low=1)
 
 
-TerminalCost = Mapping[str, TerminalValue] | Callable[[Mapping[str, cp.Variable]], cp.Expression]
+TerminalCost = (
+    Mapping[str, TerminalValue] | Callable[[Mapping[str, cp.Variable]], cp.Expression] | LearntValue
+)
 
 
 class _EndStates(Mapping[str, cp.Variable]):
@@ -76,10 +79,15 @@ class Terminal(Unit):
     cost: TerminalCost
     states: Mapping[str, pd.Index | None]
     discount: float
+    quantities: tuple[str, ...]
 
     def build(self, stage: Stage) -> None:
         assert isinstance(stage, Recorder)
         ends, weight = _EndStates(stage, self.states), self.discount / stage.hours
+        if isinstance(self.cost, LearntValue):
+            self.cost.check_states(self.states)
+            stage.cost(weight * self.cost.cost(stage, ends, self.quantities))
+            return
         if callable(self.cost):
             stage.cost(weight * self.cost(ends))
             return

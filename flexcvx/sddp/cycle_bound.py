@@ -1,0 +1,66 @@
+"""A deterministic upper bound on a horizon that repeats.
+
+Give any values U to some states at the cycle's end. If one more cycle can lead from each of them
+back into their hull, at a cost of at most U + r, then the true cost is at most U + r / (1 - d),
+where d is a cycle's discount. Sweeps bring U towards values for which r is the same everywhere.
+"""
+
+import numpy as np
+
+from flexcvx.checks import Floats
+from flexcvx.deciding.rule import grouped
+from flexcvx.sddp.envelope import Points
+from flexcvx.sddp.inner_bound import InnerBound
+from flexcvx.sddp.laps import Laps
+from flexcvx.training.bounds import Estimate
+from flexcvx.training.tuning import TUNING
+
+
+class CycleBound(InnerBound):
+    def __init__(self, laps: Laps) -> None:
+        self._first, self._end, self._discount = laps.first, 2 * laps.first, laps.discount
+        super().__init__(laps.rule, range(self._first, self._end))
+
+    @property
+    def work(self) -> float:
+        return TUNING.most_sweeps / 2 * super().work
+
+    def estimate(self, rng: np.random.Generator) -> Estimate:
+        self._close_ring(rng)
+        ends, best = self._points[self._end], np.inf
+        ends = ends._replace(values=self._lower_values(ends))
+        lower = self._rule.value(self._first, self._rule.problem.initial, np.zeros(1, np.intp))
+        for_ever = self._discount / (1 - self._discount)
+        for sweep in range(1, TUNING.most_sweeps + 1):
+            if not len(ends.states):
+                break
+            self._points[self._end] = ends
+            self._envelopes[self._end - 1] = self._envelope(self._end - 1)
+            from_start = self._sweep()
+            values = self._values(self._first, ends.states, ends.contexts)
+            rises = values - ends.values
+            if np.isfinite(bound := from_start + for_ever * rises.max()):
+                best = min(best, bound)
+                if sweep == TUNING.most_sweeps or for_ever * np.ptp(rises) <= (best - lower) / 4:
+                    self._forget_idle()
+                    break
+            ends = ends._replace(values=values).take(np.isfinite(values))
+        return Estimate(float(best), self.kind)
+
+    def _close_ring(self, rng: np.random.Generator) -> None:
+        """Add points along a lap from the start and from the hull, then until all can return."""
+        ends, root = self._points[self._end], np.zeros(1, np.intp)
+        states = np.vstack([self._rule.problem.initial[None], ends.states])
+        contexts = np.append(root, ends.contexts)
+        walkers = np.append(0, rng.integers(len(states), size=self._paths - 1))
+        for _ in range(TUNING.most_laps):
+            fresh = self._extend(states, contexts, walkers, rng)
+            if self._end not in fresh:
+                break
+            (states, contexts), walkers = fresh[self._end], walkers[:0]
+
+    def _lower_values(self, ends: Points) -> Floats:
+        values = np.zeros(len(ends.states))
+        for context, rows in grouped(ends.contexts):
+            values[rows] = self._rule.pools[self._end - 1][context].value(ends.states[rows])
+        return values

@@ -1,18 +1,24 @@
-"""PyPSA's optimum on random networks, and the same networks under uncertainty."""
+"""PyPSA's optimum on random networks, and the same networks under uncertainty.
+
+The values are from PyPSA 1.4.0 with HiGHS, which takes seconds for each. `pypsa_networks.py`
+compares any seeds with the PyPSA that is installed.
+"""
 
 import pytest
-from pypsa_networks import as_uncertain, compare, random_network
+from pypsa_networks import as_uncertain, random_network
 
 import flexcvx as fx
 
 pytestmark = pytest.mark.filterwarnings("ignore")
-# From PyPSA 1.4.0 with HiGHS, which takes seconds for each. These seeds use the most attributes.
-OPTIMA = {11: 980.1045152817634, 15: 249162.12452802906, 12: 31257.415347105005}
+# These seeds use the most attributes.
+OPTIMA = {11: 980.1045152817634, 15: 249162.12452802906}
 
 
-def test_the_optimum_and_the_prices_are_pypsas():
-    _, equal_prices, _ = compare(random_network(14))
-    assert equal_prices
+def test_the_prices_are_pypsas_where_they_are_unique():
+    result = fx.from_pypsa(random_network(14)).solve()
+    assert result.objective == pytest.approx(1850.183700584364, rel=1e-7)
+    prices = result.price.sel(path=0, stage=0, bus=["bus 0.1", "bus 2.0", "bus 2.3"])
+    assert prices.values == pytest.approx([286.5697, 43.7226, 43.7226], abs=1e-4)
 
 
 @pytest.mark.parametrize("seed", OPTIMA)

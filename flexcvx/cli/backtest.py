@@ -107,10 +107,10 @@ class _Radii(click.ParamType):
 )
 @click.option(
     "--criterion",
-    type=click.Choice(["mean", "cvar", "max"]),
+    type=click.Choice(["mean", "cvar", "max", "min"]),
     default="mean",
     show_default=True,
-    help="The cost that --choose-radius minimises.",
+    help="What --choose-radius goes by. The worst day is max of a cost, and min of a profit.",
 )
 @options.tail
 @options.stopping
@@ -175,7 +175,8 @@ def backtest(path: Path, out: Path | None, as_json: bool, **flags: Any) -> None:
         facts |= {"fit": str(history), "trained on": _span(scores, "training")}
     facts["tested on"] = _span(scores, "test")
     if choice is not None:
-        facts["chosen"] = f"{choice.attrs['risk']}, for the least {flags['criterion']} cost"
+        aim = "least {} cost" if subject.sense.sign > 0 else "highest {} profit"
+        facts["chosen"] = f"{choice.attrs['risk']}, for the {aim.format(flags['criterion'])}"
     facts |= {"seconds": f"{seconds:.2f}"} | ({"results": str(out)} if out else {})
     say_facts(str(path), facts)
     say("")

@@ -1,8 +1,13 @@
-"""Bounds on the optimum, in the sense of the file that was solved."""
+"""Bounds on the optimum, in the sense of the model or the file that was solved."""
 
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from flexcvx.cli.output import number
+
+if TYPE_CHECKING:
+    from flexcvx.results.sense import Sense
 
 
 class Bounds(NamedTuple):
@@ -12,11 +17,11 @@ class Bounds(NamedTuple):
     upper: float | None
     kind: str
     gap: float | None
-    sign: int  # -1 for a maximisation, where the two change places
+    sense: Sense
 
     def as_json(self) -> dict[str, Any]:
-        own = self.sign * self.lower
-        other = None if self.upper is None else self.sign * self.upper
+        own = self.sense.amount(self.lower)
+        other = self.sense.amount(self.upper)
         near, far = self._sides
         return {
             "objective": own,
@@ -29,24 +34,26 @@ class Bounds(NamedTuple):
 
     def as_facts(self) -> dict[str, str]:
         near, far = self._sides
-        facts = {f"{near} bound": number(self.sign * self.lower)}
+        facts = {f"{near} bound": number(self.sense.amount(self.lower))}
         if self.upper is None:
             facts[f"{far} bound"] = "none: how far this policy is from the optimum is not known"
         else:
-            facts[f"{far} bound"] = f"{number(self.sign * self.upper)} ({_MEANINGS[self.kind]})"
+            facts[f"{far} bound"] = (
+                f"{number(self.sense.amount(self.upper))} ({_MEANINGS[self.kind]})"
+            )
         if self.gap is not None:
             facts["gap"] = f"{self.gap:.3%}"
         return facts
 
     def as_line(self) -> str:
         near, far = self._sides
-        other = "none yet" if self.upper is None else number(self.sign * self.upper, 6)
+        other = "none yet" if self.upper is None else number(self.sense.amount(self.upper), 6)
         gap = "" if self.gap is None else f"  gap {self.gap:.2%}"
-        return f"{near} {number(self.sign * self.lower, 6)}  {far} {other}{gap}"
+        return f"{near} {number(self.sense.amount(self.lower), 6)}  {far} {other}{gap}"
 
     @property
     def _sides(self) -> tuple[str, str]:
-        return ("lower", "upper") if self.sign > 0 else ("upper", "lower")
+        return self.sense.proven, self.sense.reached
 
 
 _MEANINGS = {

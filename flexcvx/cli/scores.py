@@ -14,6 +14,9 @@ _HEADINGS = {
     "mean_cost": "mean",
     "cvar_cost": "CVaR",
     "max_cost": "max",
+    "mean_profit": "mean",
+    "cvar_profit": "CVaR",
+    "min_profit": "min",
     "shed_energy": "shed",
     "curtailment": "curtailed",
     "spilled_energy": "spilled",
@@ -39,24 +42,28 @@ def scores_as_json(scores: xr.Dataset) -> dict[str, Any]:
 
 def say_training(scores: xr.Dataset) -> None:
     """How far each policy's training came. Baselines have no status."""
-    from flexcvx.evaluate.trials import TRAINING
+    from flexcvx.results.sense import sense_of
 
+    side = sense_of(scores).reached
+    fields = "policy", "lower_bound", "upper_bound", f"{side}_bound_kind", "status"
     say("\n  Bounds on each policy's own objective:\n")
-    rows = zip(*(scores[field].to_numpy().tolist() for field in ("policy", *TRAINING)), strict=True)
+    rows = zip(*(scores[field].to_numpy().tolist() for field in fields), strict=True)
     say_table(
-        ["policy", "lower", "upper", "kind of upper", "status"],
+        ["policy", "lower", "upper", f"kind of {side}", "status"],
         [(name, number(low), number(high), *words) for name, low, high, *words in rows if words[1]],
     )
 
 
 def say_scores(scores: xr.Dataset) -> None:
-    """The costs, and any other metric that is not zero throughout."""
-    estimate, attrs = scores["estimate"], scores.attrs
+    """The costs or profits, and any other metric that is not zero throughout."""
+    from flexcvx.results.sense import sense_of
+
+    estimate, attrs, noun = scores["estimate"], scores.attrs, sense_of(scores).noun
     names = scores["policy"].to_numpy().tolist()
     metrics = [
         metric
         for metric in scores["metric"].to_numpy().tolist()
-        if metric.endswith("_cost") or abs(estimate.sel(metric=metric)).max() > _NOISE
+        if metric.endswith(f"_{noun}") or abs(estimate.sel(metric=metric)).max() > _NOISE
     ]
     columns = [_aligned(estimate.sel(metric=metric).to_numpy()) for metric in metrics]
     say("")
@@ -65,7 +72,8 @@ def say_scores(scores: xr.Dataset) -> None:
         list(zip(names, *columns, strict=True)),
     )
     each = "day" if "day" in scores.coords else "path"
-    say(f"\n  Costs are per {each}; CVaR is the mean of the worst {attrs['tail'] * 100:g}%.")
+    tail = f"CVaR is the mean of the worst {attrs['tail'] * 100:g}%"
+    say(f"\n  {noun.capitalize()}s are per {each}; {tail}.")
     others = [name for name in names if name != attrs["reference"]]
     if others:
         say(f"  Differences from {attrs['reference']}, with {attrs['confidence']:.0%} intervals:\n")

@@ -48,16 +48,17 @@ def simulate(
         seconds = subject.seconds
         if out:
             subject.write(display, out, results, policy)
-    totals = subject.sign * results["total_cost"].to_numpy()
+    totals = subject.sign * results[subject.own_sense.named("total_cost")].to_numpy()
     error = totals.std(ddof=1) / math.sqrt(paths) if paths > 1 else None
     if as_json:
-        say_json(
-            {"paths": paths, "mean": totals.mean(), "standard_error": error, "seconds": seconds}
-        )
+        answer = {"sense": subject.sense.name, "paths": paths, "mean": totals.mean()}
+        say_json(answer | {"standard_error": error, "seconds": seconds})
         return
     facts = {
         "paths": f"{paths:,}",
-        "mean cost" if subject.sign > 0 else "mean objective": number(totals.mean()),
+        f"mean {subject.sense.noun}" if subject.sign > 0 else "mean objective": number(
+            totals.mean()
+        ),
         "standard error": number(error, 3),
         "range": f"{number(totals.min())} to {number(totals.max())}",
         "seconds": f"{seconds:.2f}",

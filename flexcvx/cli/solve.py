@@ -107,7 +107,7 @@ def solve(path: Path, method: str | None, as_json: bool, **flags: Any) -> None:
         with options.as_flags(*_ONLY[method], *_TRAINING, "keep", "risk"):
             answer, facts = (_exact if method == "exact" else _trained)(subject, display, flags)
     if as_json:
-        say_json({"method": "exact", "sense": subject.sense} | answer)
+        say_json({"method": "exact", "sense": subject.sense.name} | answer)
         return
     written = {name: str(flags[key]) for name, key in _WRITTEN.items() if flags[key]}
     say_facts(str(path), {**facts, "seconds": f"{answer['seconds']:.2f}", **written})
@@ -168,11 +168,11 @@ def _exact(subject: Subject, display: Display, flags: dict[str, Any]) -> Report:
         keep=keep,
         progress=progress,
     )
-    cost, attrs = results.attrs["objective"], results.attrs
+    cost, attrs = subject.own_sense.amount(results.attrs["objective"]), results.attrs
     answer = {
         "status": attrs["status"],
         "risk": attrs["risk"],
-        **Bounds(cost, cost, "exact", 0.0, subject.sign).as_json(),
+        **Bounds(cost, cost, "exact", 0.0, subject.sense).as_json(),
         "lower_bound_kind": "exact",
         "upper_bound_kind": "exact",
         "nodes": int(model.tree_size),
@@ -182,7 +182,7 @@ def _exact(subject: Subject, display: Display, flags: dict[str, Any]) -> Report:
         "method": f"exact, over {model.tree_size:,.0f} nodes",
         "risk": attrs["risk"],
         "status": attrs["status"],
-        "objective": number(answer["objective"]) + " (a maximum)" * (subject.sign < 0),
+        "objective": number(answer["objective"]) + " (a maximum)" * (subject.sense.sign < 0),
         "upper bound": "exact: the objective is the optimum",
     }
     if flags["out"]:
@@ -196,9 +196,9 @@ def _trained(subject: Subject, display: Display, flags: dict[str, Any]) -> Repor
     history: dict[int, list[float]] = {}
 
     def progress(state: Progress) -> None:
-        history[state.iteration] = [subject.seconds, subject.sign * state.lower_bound]
-        line = _bounds(state, subject).as_line()
-        display.show(f"iteration {state.iteration}  {line}  {subject.seconds:.0f} s")
+        bounds = _bounds(state, subject)
+        history[state.iteration] = [subject.seconds, subject.sense.amount(bounds.lower)]
+        display.show(f"iteration {state.iteration}  {bounds.as_line()}  {subject.seconds:.0f} s")
 
     with options.crew(flags["workers"], flags["scheduler"]) as workers:
         display.show("training; Ctrl-C stops it and keeps the policy")
@@ -270,5 +270,4 @@ def _train(subject: Subject, flags: dict[str, Any], **training: Any) -> Policy:
 
 
 def _bounds(state: Policy | Progress, subject: Subject) -> Bounds:
-    kind = state.upper_bound_kind
-    return Bounds(state.lower_bound, state.upper_bound, kind, state.gap, subject.sign)
+    return Bounds(*subject.own_sense.bounds_in_costs(state), subject.sense)

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from flexcvx.model import Model, Policy
+    from flexcvx.results.sense import Sense
 
 
 def is_sof(path: Path) -> bool:
@@ -84,8 +85,18 @@ class Subject:
         return time.perf_counter() - self.opened
 
     @property
-    def sense(self) -> str:
-        return "min" if self.sign > 0 else "max"
+    def own_sense(self) -> Sense:
+        """That of the model's results and bounds."""
+        from flexcvx.model import compiled
+
+        return compiled(self.model).sense
+
+    @property
+    def sense(self) -> Sense:
+        """That of the file, and so of what is printed. A StochOptFormat file's model minimises."""
+        from flexcvx.results.sense import MAX
+
+        return MAX if self.sign < 0 else self.own_sense
 
     def check_keep(self, keep: Sequence[str]) -> None:
         """Refuse a name that the results will not have, before the long work."""

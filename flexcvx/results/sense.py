@@ -5,7 +5,7 @@ A number that changes sign changes its name too, or else is a bound and changes 
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -34,6 +34,13 @@ _LABELLED = {
 }
 
 
+class CostBounds(NamedTuple):
+    lower_bound: float
+    upper_bound: float | None
+    upper_bound_kind: str
+    gap: float | None
+
+
 @dataclass(frozen=True)
 class Sense:
     name: str
@@ -49,6 +56,11 @@ class Sense:
     def between(self, low: Any, high: Any) -> tuple[Any, Any]:
         """The ends of a range of costs as they are reported, the lower first."""
         return (low, high) if self.sign > 0 else (self.amount(high), self.amount(low))
+
+    def bounds_in_costs(self, state: Any) -> CostBounds:
+        """Those of a `Policy` or a `Progress`."""
+        kind = getattr(state, f"{self.reached}_bound_kind")
+        return CostBounds(*self.between(state.lower_bound, state.upper_bound), kind, state.gap)
 
     def named(self, name: str) -> str:
         """What a variable or a metric is called, from its name in a model that minimises."""

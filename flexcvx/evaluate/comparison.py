@@ -8,6 +8,7 @@ import xarray as xr
 
 from flexcvx import checks
 from flexcvx.errors import InputError
+from flexcvx.evaluate import account
 from flexcvx.evaluate.options import checked_model, position, stored_hours, training_options
 from flexcvx.evaluate.scores import Bootstrap, scorecard
 from flexcvx.evaluate.trials import Trial, run_trials, training_variables
@@ -54,6 +55,8 @@ def compare(
 
     result = scorecard("policy", names, np.array([d.totals for d in done]), place, bootstrap, {})
     result = result.assign(training_variables(done))
+    examples, shown = np.array([d.example for d in done]), account.example_variables(model)
+    result = account.with_example(result, 0, examples, shown, compiled(model).horizon)
     if notes := [note for outcome in done for note in outcome.notes]:
         result.attrs["warnings"] = "\n".join(notes)
     return result.assign_attrs(

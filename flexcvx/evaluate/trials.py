@@ -9,6 +9,7 @@ import xarray as xr
 from flexcvx import notices
 from flexcvx.checks import Floats
 from flexcvx.errors import SolveError
+from flexcvx.evaluate import account
 from flexcvx.evaluate.scores import recorded, totals
 from flexcvx.model import Model, Policy
 from flexcvx.model.portfolio import Risk
@@ -32,6 +33,7 @@ class Finding(NamedTuple):
     upper_bound_kind: str
     status: str
     notes: list[str]
+    example: Floats | None = None  # the dispatch on the first sampled path
 
 
 def training_variables(trainings: Sequence[Policy | Finding | None]) -> dict[str, Any]:
@@ -67,6 +69,7 @@ def _run(shared: tuple[Sequence[Model], Mapping[str, Any]], trial: Trial) -> Fin
         policy = trained(model, trial.risk, options)
         with notices.held():  # the caller gives them, with a name
             run = policy.simulate(trial.paths, seed=trial.seed, keep=recorded(model))
+            example = _example(policy, trial.seed) if isinstance(trial.paths, int) else None
     except SolveError as error:
         raise type(error)(f"{trial.name}: {error}") from None
     return Finding(
@@ -76,4 +79,12 @@ def _run(shared: tuple[Sequence[Model], Mapping[str, Any]], trial: Trial) -> Fin
         policy.upper_bound_kind,
         policy.status,
         [f"{trial.name}: {note}" for note in run.attrs.get("warnings", "").splitlines()],
+        example,
     )
+
+
+def _example(policy: Policy, seed: int) -> Floats:
+    shown = account.example_variables(policy.model)
+    day = policy.simulate(1, seed=seed, keep=recorded(policy.model, shown))
+    arrays = {name: day[name][0].to_numpy() for name in shown if name in day}
+    return account.example_table(arrays, shown, policy.model.stages)

@@ -67,7 +67,12 @@ def cautions(results: xr.Dataset, say: Words) -> list[str]:
             f"Only the uncertain quantities changed from one test {say.period} to the next. Any "
             "other prices and profiles, and the starting state, were the same each time."
         )
-    elif reused := lines(results, "profiles_reused"):
+    elif results.attrs.get("mode") == "same day":
+        notes.append(
+            f"Every test {say.period} is the case's own, from the same starting state. Only the "
+            "uncertain quantities change."
+        )
+    if reused := lines(results, "profiles_reused"):
         names = listed([name.removeprefix("units.") for name in reused])
         notes.append(f"Every test {say.period} reuses the same values of {names}.")
     if found := warnings(results):
@@ -143,6 +148,7 @@ def _unit_costs(results: xr.Dataset, say: Words) -> Iterator[Block]:
 def data(results: xr.Dataset, say: Words) -> Iterator[Block]:
     facts = [*_horizon(results), *(lines(results, "design") or _paths(results, say))]
     facts += [f"The history behind {line}." for line in lines(results, "histories")]
+    facts += [f"The history behind {line}." for line in lines(results, "origins")]
     if facts and not say.currency:
         facts.append("Amounts are in the case's own currency, which it does not name.")
     if facts:

@@ -115,8 +115,8 @@ def _compared_dispatch(contest: Contest, signs: str) -> Iterator[Block]:
         return
     own, other = (day[powers].isel({contest.dim: at}, drop=True).fillna(0) for at in (best, base))
     name, baseline = contest.names[best].phrase, contest.names[base].phrase
-    when = f"on {date}" if "-" in date else f"in one {contest.say.period}"
-    yield _stack(f"What {name} does {when}, which has a middling {COST}. {signs}", own)
+    when = f"on {date}" if "-" in date else f"in one of the {contest.say.period}s"
+    yield _stack(f"What {name} does {when}. {signs}", own)
     if best == base:
         return
     change = (own - other).assign_attrs(own.attrs).drop_vars(["demand", "wind"], errors="ignore")

@@ -15,12 +15,13 @@ import xarray as xr
 
 from flexcvx.errors import InputError
 from flexcvx.evaluate.baselines import FORESIGHT
+from flexcvx.evaluate.stays import ON_ARRIVAL
 from flexcvx.plot import reading
 from flexcvx.risk import Worst, is_neutral, parse_risk
 
 COST, SAVING = "cost", "saving"
 COST_NOTE = (
-    "A cost is all that the case puts a price on, including any penalties and the value of what "
+    "A cost is all that the case puts a price on, including any penalties and any value of what "
     "is left in store at the end."
 )
 NEGATIVE_NOTE = "A negative cost is money earned."
@@ -28,7 +29,7 @@ BETTER, WORSE, UNCLEAR, SAME = "saves", "costs more", "no clear difference", "th
 _NEUTRAL = "risk-neutral policy"
 # Each baseline's name in a sentence, and what it does. The first that ran is the one to beat.
 BASELINES = {
-    "charge on arrival": (
+    ON_ARRIVAL: (
         "charging on arrival",
         "Each vehicle charges as soon as it is plugged in.",
     ),

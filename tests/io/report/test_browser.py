@@ -42,7 +42,7 @@ onload = () => {
 @pytest.mark.skipif(BROWSER is None, reason="no Chromium on the PATH")
 def test_the_page_fits_and_opens_with_its_finding_wide_and_narrow(tmp_path):
     name = "<i>" + "long" * 12
-    results = cases.backtested().assign_attrs(cases.hand().attrs, method="backtest", currency="<b>")
+    results = cases.backtested().assign_attrs(currency="<b>")
     results = results.assign_coords(policy=[name, *results["policy"].to_numpy()[1:]])
     fx.write_results(tmp_path / "out", results)
     report = html.escape((tmp_path / "out/report.html").read_text("utf-8"))

@@ -119,8 +119,9 @@ def test_the_tables_have_no_column_or_row_of_zeros():
 @pytest.mark.parametrize(
     ("attrs", "words"),
     [
+        ({"mode": "same day"}, "Every test day is the case's own"),
         ({}, "Only the uncertain quantities changed"),  # as a release stored it
-        ({"mode": "same day", "profiles_reused": ["units.grid.import_price"]}, "grid.import_price"),
+        ({"mode": "calendar", "profiles_reused": ["units.grid.import_price"]}, "grid.import_price"),
         ({"mode": "calendar", "data_warnings": "a gap\nanother", "warnings": "x"}, "3 warnings"),
     ],
 )
@@ -158,3 +159,9 @@ def test_a_thousand_units_make_a_short_portfolio():
         "storage, 1,000 of them",
         "holds 2,000 kWh, charges at 1,000 kW, discharges at 1,000 kW in all",
     ]
+
+
+def test_a_comparison_keeps_the_dispatch_of_its_first_path():
+    results = cases.compared()
+    day = results["example"].sel(example_variable="cost").sum("example_stage")
+    assert day.to_numpy() == pytest.approx(results["total_cost"].isel(path=0).to_numpy())

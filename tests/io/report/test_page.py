@@ -62,7 +62,7 @@ def test_every_kind_of_result_has_a_self_contained_report(kind, tmp_path):
     assert set(written) == set(tmp_path.glob("[!.]*"))
     page = Page(tmp_path)
     assert all(link.startswith("data:image/svg+xml") for link in page.links)
-    assert bool(page.drawn()) == (kind != "compare")  # whose policies do the same
+    assert page.drawn()
     lead = page.texts[3]  # after the title, the style and the heading
     assert re.search(r"costs? \d|saves|radius|as well as", lead) and "nan" not in lead
     assert all(path.name in page.texts for path in written[1:])

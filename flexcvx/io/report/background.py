@@ -9,7 +9,7 @@ import xarray as xr
 from flexcvx.io.report import words
 from flexcvx.io.report.blocks import Block, Items, Section, Table, Text
 from flexcvx.io.report.contest import Contest
-from flexcvx.io.report.words import COST, Words, count, figure, listed
+from flexcvx.io.report.words import Words, count, figure, listed
 from flexcvx.plot import reading
 from flexcvx.profiles.horizon import describe_steps
 
@@ -139,14 +139,13 @@ def _unit_costs(results: xr.Dataset, say: Words) -> Iterator[Block]:
         shares.append(("total", total))
     if shares:
         places = words.decimals(cost for _, cost in shares)
-        rows = [(name, figure(cost, places)) for name, cost in shares]
-        yield Table([f"Where the {COST} comes from", say.heading(f"average {COST}")], rows)
-        if min(cost for _, cost in shares) < 0:
-            yield Text(words.NEGATIVE_NOTE, "note")
+        rows = [(name, figure(say.stated(cost), places)) for name, cost in shares]
+        yield Table([f"Where the {say.cost} comes from", say.heading(f"average {say.cost}")], rows)
+        yield Text(say.sign_note(cost for _, cost in shares), "note")
 
 
 def data(results: xr.Dataset, say: Words) -> Iterator[Block]:
-    facts = [*_horizon(results), *(lines(results, "design") or _paths(results, say))]
+    facts = [*_horizon(results, say), *(lines(results, "design") or _paths(results, say))]
     facts += [f"The history behind {line}." for line in lines(results, "histories")]
     facts += [f"The history behind {line}." for line in lines(results, "origins")]
     if facts and not say.currency:
@@ -164,7 +163,7 @@ def data(results: xr.Dataset, say: Words) -> Iterator[Block]:
             yield Section(heading, blocks)
 
 
-def _horizon(results: xr.Dataset) -> Iterator[str]:
+def _horizon(results: xr.Dataset, say: Words) -> Iterator[str]:
     stages = words.portfolio(results.attrs).get("stages", results.sizes.get("stage"))
     if stages and "step_hours" in results.attrs:
         steps = f"{count(stages, 'step')} of {describe_steps(results.attrs['step_hours'])}"
@@ -174,7 +173,7 @@ def _horizon(results: xr.Dataset) -> Iterator[str]:
             start = f", from {times[0]:%Y-%m-%d %H:%M}" + (f" ({times.tz})" if times.tz else "")
         yield f"A plan has {steps}{start}."
     if (discount := results.attrs.get("discount", 1)) != 1:
-        yield f"Each step's {COST} counts {discount:g} times as much as that of the one before."
+        yield f"Each step's {say.cost} counts {discount:g} times as much as that of the one before."
 
 
 def _paths(results: xr.Dataset, say: Words) -> Iterator[str]:

@@ -9,10 +9,11 @@ import xarray as xr
 from flexcvx.io.report import words
 from flexcvx.io.report.blocks import Block, Table, Text
 from flexcvx.io.report.contest import Contest
-from flexcvx.io.report.words import COST, Words
+from flexcvx.io.report.words import Words
 from flexcvx.model import Policy
 from flexcvx.plot import reading
 from flexcvx.plot.canvas import number
+from flexcvx.results.sense import MIN
 
 _LEVELS = {"least": 0.0, "5%": 0.05, "median": 0.5, "95%": 0.95, "most": 1.0}
 _BOUND_MEANINGS = {
@@ -53,35 +54,36 @@ def objective(
 ) -> Iterator[Block]:
     """Why a risk-averse objective is no forecast of the cost, wherever the page shows one."""
     attrs, costs = results.attrs, results.get("total_cost")
+    side = "at least" if say.sense is MIN else "at most"
     found: list[tuple[str, str, float, Any]] = []  # risk, words, objective, costs
     if contest and "lower_bound" in results:
         for at, (label, risk) in enumerate(zip(contest.labels, contest.risks, strict=True)):
             bound, own = float(results["lower_bound"][at]), contest.costs[at]
             if risk or words.attitude(str(label)) or bound > own.max():  # else it may be neutral
-                who = f"For {contest.names[at].phrase} it is at least"
+                who = f"For {contest.names[at].phrase} it is {side}"
                 found.append((risk or str(label), who, bound, own))
     elif "objective" in attrs:
         found.append((attrs.get("risk", ""), "Here it is", attrs["objective"], costs))
     elif policy is not None:
-        found.append((_risk(policy), "Here it is at least", policy.lower_bound, costs))
+        found.append((_risk(policy), f"Here it is {side}", policy.lower_bound, costs))
     averse = [own for own in found if np.isfinite(own[2]) and not words.is_risk_neutral(own[0])]
     if not averse:
         return
     period = "scenario" if "objective" in attrs else say.period
     figures = [
-        f"{who} {say.money(value)}"
+        f"{who} {say.money(say.stated(value))}"
         + ("." if seen is None else f", while the worst {period} {say.costs(float(seen.max()))}.")
         for _, who, value, seen in averse[:3]
     ]
     yield Text(
-        f"A cautious policy is trained on a risk-adjusted {COST}, its objective. That is a score "
-        f"for comparing decisions, and no forecast of what you will pay. {' '.join(figures)}"
+        f"A cautious policy is trained on a risk-adjusted {say.cost}, its objective. That is a score "
+        f"for comparing decisions, and no forecast of what you will see. {' '.join(figures)}"
     )
     yield Text(
-        f"The objective can exceed the worst {period} of a test or a simulation, because it is "
+        f"The objective can be worse than the worst {period} of a test or a simulation, since it is "
         "nested: at every step it shifts weight to the bad outcomes, and then does so again at the "
         "next. Over many steps it comes to describe a run of bad luck that is far rarer than any "
-        "in the sample. It never exceeds the worst that the model allows."
+        "in the sample. It is never worse than the worst that the model allows."
     )
 
 
@@ -112,11 +114,11 @@ def training(results: xr.Dataset, policy: Policy | None) -> Iterator[Block]:
 
 
 def distribution(results: xr.Dataset) -> Iterator[Block]:
-    runs = reading.variants(results)
-    if "total_cost" not in results or "path" not in results["total_cost"].dims or len(runs) > 1:
+    runs, total = reading.variants(results), reading.total_name(results)
+    if total not in results or "path" not in results[total].dims or len(runs) > 1:
         return
     chance = reading.weights(results)
-    values = results["total_cost"].transpose("path", ...).to_numpy().reshape(len(chance), -1)
+    values = results[total].transpose("path", ...).to_numpy().reshape(len(chance), -1)
     columns = {"mean": chance @ values}
     if len(chance) > 1:
         if results.attrs.get("method") == "simulation" and "day" not in results.coords:

@@ -13,7 +13,7 @@ import xarray as xr
 from flexcvx import plot
 from flexcvx.io.report.blocks import Block, Image, Text
 from flexcvx.io.report.contest import Contest
-from flexcvx.io.report.words import COST, SAVING, Words, opening
+from flexcvx.io.report.words import Words, opening
 from flexcvx.model import Policy
 from flexcvx.plot import canvas, reading
 from flexcvx.plot.scenario_tree import figure_size
@@ -43,7 +43,10 @@ def savings(contest: Contest) -> Iterator[Block]:
     """Differences from the baseline, since the costs themselves would lie on top of each other."""
     results, say, base = contest.results, contest.say, contest.baseline
     if contest.dim == "radius":
-        yield _image(f"The {COST} on held-out days, by radius.", partial(plot.radius, results))
+        yield _image(
+            f"The {say.cost} on held-out days, by radius.",
+            partial(plot.radius, say.sense.stated(results)),
+        )
     sizes = np.abs(contest.costs - contest.costs[base]).mean(axis=1)
     reach = sizes[contest.policies].max(initial=0)
     if contest.paths < 2 or reach <= say.noise:
@@ -51,9 +54,9 @@ def savings(contest: Contest) -> Iterator[Block]:
     others = [at for at, own in enumerate(contest.is_baseline) if own and at != base]
     shown = [*contest.policies[:_MAX_ALIKE], *(at for at in others if sizes[at] < _DWARFS * reach)]
     labels = [contest.names[at].label for at in (base, *shown)]
-    chosen = results[["total_cost"]].isel({contest.dim: [base, *shown]})
+    chosen = say.sense.stated(results[["total_cost"]].isel({contest.dim: [base, *shown]}))
     draw = partial(plot.savings, chosen.assign_coords({contest.dim: labels}), labels[0])
-    against = f"{SAVING} against {contest.names[base].phrase}"
+    against = f"{say.saving} against {contest.names[base].phrase}"
     if "day" in results.coords:
         caption = f"The {against}, added up over time. A line that rises is doing better."
         yield _image(caption, partial(draw, cumulative=True))
@@ -70,10 +73,8 @@ def spread(results: xr.Dataset, say: Words) -> Iterator[Block]:
     if "total_cost" in results and "path" in results["total_cost"].dims:
         costs = results["total_cost"].to_numpy()
         if results.sizes["path"] > 1 and np.ptp(costs) > say.noise:
-            caption = (
-                f"How likely it is that the {COST} stays under each amount. A dot marks the mean."
-            )
-            yield _image(caption, partial(plot.costs, results))
+            caption = f"How likely it is that the {say.cost} stays under each amount. A dot marks the mean."
+            yield _image(caption, partial(plot.costs, say.sense.stated(results)))
 
 
 def dispatch(results: xr.Dataset, say: Words, contest: Contest | None) -> Iterator[Block]:
@@ -181,6 +182,6 @@ def _fanned(results: xr.Dataset) -> list[str]:
     """The outcomes, the price and the states, or else whatever was kept."""
     staged = reading.staged(results)
     states = [name for name in staged if f"{name}.marginal_value" in results]
-    first = [*list(reading.outcomes(results).values())[:2], "price", "cost", *states]
+    first = [*list(reading.outcomes(results).values())[:2], "price", "cost", "profit", *states]
     others = [] if states else [name for name in staged if not name.endswith("_probability")]
     return [name for name in dict.fromkeys([*first, *others]) if name in staged][:_MAX_ALIKE]

@@ -11,7 +11,7 @@ from flexcvx.checks import Floats
 from flexcvx.io.report import words
 from flexcvx.io.report.blocks import Block, Table, Text
 from flexcvx.io.report.contest import FEWEST_PATHS, Contest, Saving, resampled
-from flexcvx.io.report.words import COST, SAVING, Words, count, figure, opening, share
+from flexcvx.io.report.words import Words, count, figure, opening, share
 from flexcvx.model import Policy
 from flexcvx.plot import reading
 from flexcvx.risk import CVaR
@@ -87,7 +87,9 @@ def of_contest(contest: Contest) -> Iterator[Block]:
     else:
         subject = f"Over {_sample(results, say)}, {contest.names[base].phrase}"
         yield from _spread(results, say, contest.costs[base], subject)
-        yield Text(f"No other policy or simple rule was run, so there is no {SAVING} to report.")
+        yield Text(
+            f"No other policy or simple rule was run, so there is no {say.saving} to report."
+        )
 
 
 def cautions(contest: Contest) -> Iterator[str]:
@@ -164,11 +166,11 @@ def scoreboard(contest: Contest) -> Iterator[Block]:
         labels[contest.foresight] = (
             contest.names[contest.foresight].label + "\nnot possible in practice"
         )
-    columns = {say.heading(f"average {COST}"): _column(say, contest.means)}
+    columns = {say.heading(f"average {say.cost}"): _column(say, contest.means)}
     if len(order) > 1 and any(s.verdict != words.SAME for s in contest.against_baseline):
         found = contest.against_baseline
         cells = ["" if at == base else _with_limits(s) for at, s in enumerate(found)]
-        columns[say.heading(SAVING)] = cells
+        columns[say.heading(say.saving)] = cells
         if contest.paths >= FEWEST_PATHS:
             columns["Verdict"] = ["" if at == base else s.verdict for at, s in enumerate(found)]
     if contest.paths * tail > 1 and tail < 1:
@@ -177,10 +179,14 @@ def scoreboard(contest: Contest) -> Iterator[Block]:
     if contest.paths > 1:
         columns[say.heading(f"worst {say.period}")] = _column(say, costs.max(axis=1))
     yield _table(labels, order, columns)
-    notes = [f"Amounts are for one {say.period}.", words.COST_NOTE]
-    notes += [words.NEGATIVE_NOTE] * bool(costs.min() < -say.noise)
+    notes = [
+        f"Amounts are for one {say.period}.",
+        f"A {say.cost} counts all that the case puts a price on, including any penalties and any "
+        "value of what is left in store at the end.",
+        say.sign_note([*contest.means, *costs.max(axis=1)]),
+    ]
     if "Verdict" in columns:
-        notes.insert(1, f"Under each {SAVING} is its {_level(contest.results)} interval.")
+        notes.insert(1, f"Under each {say.saving} is its {_level(contest.results)} interval.")
     yield Text(" ".join(notes), "note")
 
     effects, has_some = {}, np.zeros(len(order), bool)
@@ -196,7 +202,7 @@ def scoreboard(contest: Contest) -> Iterator[Block]:
         )
         rest = "" if has_some.all() else " The others have none."
         yield Text(
-            f"Averages for one {say.period}, with any price in the {COST}s above.{rest}", "note"
+            f"Averages for one {say.period}, with any price in the {say.cost}s above.{rest}", "note"
         )
 
 
@@ -206,7 +212,7 @@ def _table(labels: list[str], order: list[int], columns: dict[str, list[str]]) -
 
 
 def _column(say: Words, values: Floats | list[float]) -> list[str]:
-    cleaned = [say.clean(value) for value in values]
+    cleaned = [say.stated(value) for value in values]
     # One ruinous run must not round away the differences between the others.
     places = words.decimals([min(filter(None, map(abs, cleaned)), default=0.0)])
     return [figure(value, min(places, words.decimals(cleaned) + 2)) for value in cleaned]

@@ -11,9 +11,10 @@ import xarray as xr
 from flexcvx.io.report import background, details, figures, finding
 from flexcvx.io.report.blocks import Block, Section, Table, Text
 from flexcvx.io.report.contest import Contest
-from flexcvx.io.report.words import COST, SAVING, Words
+from flexcvx.io.report.words import Words
 from flexcvx.model import Policy, compiled
 from flexcvx.plot import reading
+from flexcvx.results.sense import in_costs, sense_of
 
 
 @cache
@@ -36,14 +37,16 @@ def render(
         known = compiled(policy.model).horizon
         steps = {"step_hours": np.array(known.hours).tolist()}
         results = results.assign_attrs({**steps, **known.description, **results.attrs})
-    say = Words.of(results)
+    sense = sense_of(results) if policy is None else compiled(policy.model).sense
+    stated, results = results, in_costs(results)
+    say = Words.of(results, sense)
     contest = Contest.of(results, say)
     folded = _sections(
         {
-            f"The total {COST} in figures": details.distribution(results),
-            "Training": [*details.training(results, policy), *figures.training(policy)],
-            "More figures": figures.by_stage(results),
-            "Settings": details.settings(results),
+            f"The total {say.cost} in figures": details.distribution(stated),
+            "Training": [*details.training(stated, policy), *figures.training(policy)],
+            "More figures": figures.by_stage(stated),
+            "Settings": details.settings(stated),
             "Files": [Table((), list(files.items()), "prose")],
         },
         is_folded=True,
@@ -54,7 +57,7 @@ def render(
     sections = _sections(
         {
             "The policies side by side": _side_by_side(contest) if contest else (),
-            f"How the {COST} varies": () if contest else figures.spread(results, say),
+            f"How the {say.cost} varies": () if contest else figures.spread(results, say),
             "The portfolio": background.portfolio(results, say),
             "The data": background.data(results, say),
             f"One {say.period}'s dispatch": figures.dispatch(results, say, contest),
@@ -83,11 +86,13 @@ def _finding(
         yield from finding.unserved(results, say)
     elif reading.variants(results):
         yield Text("These runs were not scored against each other, so there is no finding.")
-        yield from details.distribution(results)
+        yield from details.distribution(say.sense.stated(results))
     if policy is not None:
         yield from finding.of_training(policy, say, "" if contest or is_one_run else "lead")
     if is_one_run:
-        yield Text(f"This run has no baseline. A backtest shows the {SAVING} against one.", "note")
+        yield Text(
+            f"This run has no baseline. A backtest shows the {say.saving} against one.", "note"
+        )
 
 
 def _side_by_side(contest: Contest) -> Iterator[Block]:

@@ -17,15 +17,10 @@ from flexcvx.errors import InputError
 from flexcvx.evaluate.baselines import FORESIGHT
 from flexcvx.evaluate.stays import ON_ARRIVAL
 from flexcvx.plot import reading
+from flexcvx.results.sense import MIN, Sense
 from flexcvx.risk import Worst, is_neutral, parse_risk
 
-COST, SAVING = "cost", "saving"
-COST_NOTE = (
-    "A cost is all that the case puts a price on, including any penalties and any value of what "
-    "is left in store at the end."
-)
-NEGATIVE_NOTE = "A negative cost is money earned."
-BETTER, WORSE, UNCLEAR, SAME = "saves", "costs more", "no clear difference", "the same"
+BETTER, WORSE, UNCLEAR, SAME = "better", "worse", "no clear difference", "the same"
 _NEUTRAL = "risk-neutral policy"
 # Each baseline's name in a sentence, and what it does. The first that ran is the one to beat.
 BASELINES = {
@@ -99,9 +94,10 @@ class Words:
     period: str  # what a path is called
     per: str  # as in "5 EUR a day"
     noise: float  # a smaller cost is a solver's tolerance
+    sense: Sense  # whether the reader thinks in costs or in profits
 
     @classmethod
-    def of(cls, results: xr.Dataset) -> "Words":
+    def of(cls, results: xr.Dataset, sense: Sense = MIN) -> "Words":
         attrs, power = results.attrs, str(results.attrs.get("power_unit", ""))
         stages = max(portfolio(attrs).get("stages", 0), results.sizes.get("stage", 0))
         steps = np.asarray(attrs.get("step_hours", 0), float)
@@ -114,7 +110,24 @@ class Words:
             per = f"over {hours:,g} hour{'s' * (hours != 1)}" if hours else f"per {period}"
         size = float(abs(results["total_cost"]).max()) if "total_cost" in results else 0.0
         currency, energy = str(attrs.get("currency", "")), reading.energy_unit(power)
-        return cls(currency, power, energy, period, per, max(1e-7, 1e-6 * size))
+        return cls(currency, power, energy, period, per, max(1e-7, 1e-6 * size), sense)
+
+    @property
+    def cost(self) -> str:
+        return self.sense.noun
+
+    @property
+    def saving(self) -> str:
+        return "saving" if self.sense is MIN else "gain"
+
+    def stated(self, cost: float) -> float:
+        """A cost as a table shows it."""
+        return float(self.sense.amount(self.clean(cost)))
+
+    def sign_note(self, costs: Iterable[float]) -> str:
+        if min(map(self.stated, costs), default=0) >= 0:
+            return ""
+        return f"A negative {self.cost} is {'money earned' if self.sense is MIN else 'a loss'}."
 
     def clean(self, value: float) -> float:
         return 0.0 if abs(value) <= self.noise else float(value)
@@ -186,7 +199,7 @@ def attitude(risk: str) -> tuple[str, str] | None:
     except InputError:
         return None
     if all(map(is_neutral, measures)):
-        return _NEUTRAL, f"It aims for the best average {COST}."
+        return _NEUTRAL, "It aims for the best result on average."
     if all(isinstance(measure, Worst) for measure in measures):
         return "worst-case policy", "It prepares for the worst outcome at every step."
     return "cautious policy", ("It gives bad outcomes more weight than their probability.")

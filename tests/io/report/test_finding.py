@@ -110,7 +110,7 @@ def test_the_tables_have_no_column_or_row_of_zeros():
     assert [row[0] for row in scores.rows[:3]] == [
         *("Cautious policy 1", "Risk-neutral policy", "Cautious policy 2")
     ]
-    assert scores.rows[0][1:] == ["95.00", "5.00", "saves", "105", "105"]
+    assert scores.rows[0][1:] == ["95.00", "5.00", "better", "105", "105"]
     effects = list(finding.scoreboard(contest(costs, shed=2)))[2]
     assert effects.header[1:] == ["Demand not served\nkWh"]
     assert effects.rows == [["Cautious policy 1", "2.00"]]
@@ -145,7 +145,7 @@ def test_an_exact_solve_weights_its_scenarios_and_explains_its_objective():
     ]
     first, second = plain(details.objective(results, None, say))
     assert "Here it is 8.80 €, while the worst scenario costs 28.00 €" in first
-    assert "can exceed the worst" in second
+    assert "worse than the worst" in second
     assert not list(details.objective(cases.hand_model().solve(), None, say))
     assert "selected 2 scenarios" in plain(finding.of_one_run(results.isel(path=[0, 1]), say))[0]
 

@@ -12,6 +12,7 @@ import result_kinds as cases
 
 import flexcvx as fx
 from flexcvx.io.report import figures, svg, tables
+from flexcvx.results.sense import MAX
 
 
 class Page(HTMLParser):
@@ -166,3 +167,10 @@ def test_a_table_that_a_spreadsheet_cannot_hold_is_cut_and_says_so(monkeypatch, 
 def test_results_that_a_release_stored_have_a_report(tmp_path, no_figures):
     fx.write_results(tmp_path, fx.load_results(Path(__file__).parents[2] / "samples/results-1.nc"))
     assert "2 simulated scenarios, the risk-neutral policy costs 9.00" in Page(tmp_path).texts[3]
+
+
+def test_results_in_profit_have_their_tables_in_profit(tmp_path, no_figures):
+    fx.write_results(tmp_path, MAX.stated(cases.backtested()))
+    page, mean = Page(tmp_path), cases.backtested()["total_cost"].sel(policy="myopic").mean()
+    assert {"Average profit", "Gain"} <= {*page.texts} and "Average cost" not in page.texts
+    assert next(row for row in page.rows if row[0] == "Myopic")[1] == f"\N{MINUS SIGN}{mean:.2f}"

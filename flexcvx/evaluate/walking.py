@@ -428,7 +428,7 @@ def _overall(trainings: Sequence[Finding]) -> Finding | None:
     """The mean of the days' bounds, and their commonest status."""
     if not trainings:
         return None
-    _, lower, upper, kinds, statuses, _ = zip(*trainings, strict=True)
+    _, lower, upper, kinds, statuses, *_ = zip(*trainings, strict=True)
     is_bounded = None not in upper
     return Finding(
         np.zeros(0),

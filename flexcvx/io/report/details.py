@@ -76,14 +76,14 @@ def objective(
         for _, who, value, seen in averse[:3]
     ]
     yield Text(
-        f"A cautious policy is trained on a risk-adjusted {say.cost}, its objective. That is a score "
-        f"for comparing decisions, and no forecast of what you will see. {' '.join(figures)}"
+        f"A cautious policy is trained on a risk-adjusted {say.cost}, its objective. That is a "
+        f"score for comparing decisions, and no forecast. {' '.join(figures)}"
     )
     yield Text(
-        f"The objective can be worse than the worst {period} of a test or a simulation, since it is "
-        "nested: at every step it shifts weight to the bad outcomes, and then does so again at the "
-        "next. Over many steps it comes to describe a run of bad luck that is far rarer than any "
-        "in the sample. It is never worse than the worst that the model allows."
+        f"The objective can be worse than the worst {period} of a test or a simulation, because "
+        "it is nested: at every step it shifts weight to the bad outcomes, and then does so again "
+        "at the next. Over many steps it comes to describe a run of bad luck that is far rarer "
+        "than any in the sample. It is never worse than the worst that the model allows."
     )
 
 

@@ -73,7 +73,9 @@ def spread(results: xr.Dataset, say: Words) -> Iterator[Block]:
     if "total_cost" in results and "path" in results["total_cost"].dims:
         costs = results["total_cost"].to_numpy()
         if results.sizes["path"] > 1 and np.ptp(costs) > say.noise:
-            caption = f"How likely it is that the {say.cost} stays under each amount. A dot marks the mean."
+            caption = (
+                f"The chance that the {say.cost} is at most each amount. A dot marks the mean."
+            )
             yield _image(caption, partial(plot.costs, say.sense.stated(results)))
 
 

@@ -30,6 +30,8 @@ def tables(results: xr.Dataset | None, policy: Policy | None) -> Iterator[Table]
         runs = reading.variants(results)
         groups: dict[str, list[Hashable]] = {}
         for name, array in results.data_vars.items():
+            if "example_stage" in array.dims:
+                continue  # the report draws it
             dims = set(array.dims) - set(runs)
             kind = "members" if "path" in dims else "summary"
             kind = "paths" if dims == {"path"} else "stages" if dims == {"path", "stage"} else kind

@@ -19,6 +19,7 @@ from flexcvx.results import TreeSolution, nested_values
 from flexcvx.results.progress import SolveProgress
 from flexcvx.risk import RiskMeasure
 from flexcvx.scaling import Rejected, Scaled, certify, first_scaling, until_certified
+from flexcvx.scaling.search import RESOLUTION
 from flexcvx.sddp.decomposition import solve_tree, suits_decomposition
 from flexcvx.sddp.futures import JointCuts
 from flexcvx.sddp.method import Sddp
@@ -69,9 +70,12 @@ def solve_exactly(
             done = sum(first.prelude.dropped(settled))
             progress(SolveProgress(name, done, nodes, time.perf_counter() - began))
 
-    def certified(problem: Scaled, solution: TreeSolution) -> TreeSolution:
+    def value(problem: Scaled, solution: TreeSolution) -> float:
         columns = [decisions.columns for decisions in solution.decisions]
-        objective, _, _ = nested_values(problem.original, risks, solution.levels, columns)
+        return nested_values(problem.original, risks, solution.levels, columns)[0]
+
+    def certified(problem: Scaled, solution: TreeSolution) -> TreeSolution:
+        objective = value(problem, solution)
         certify(
             problem, solution.visits(problem.graph), objective, final=True, doubt=solution.doubt
         )
@@ -84,6 +88,14 @@ def solve_exactly(
             "of its own, against these prices"
         )
         return replace(solution, notes=(note,))
+
+    def crisp(problem: Scaled, conic: TreeSolution) -> TreeSolution:
+        """An interior point stays a little off an optimum of 0, which the simplex method meets."""
+        conic = certified(problem, conic)
+        if solver is None and 0 < abs(value(problem, conic)) <= RESOLUTION * problem.cost_unit:
+            with suppress(SolveError):
+                return certified(problem, solve_tree(problem, risks, report, patient=False))
+        return conic
 
     def attempt(problem: Scaled) -> TreeSolution:
         nonlocal decomposes
@@ -100,7 +112,7 @@ def solve_exactly(
         if next(attempts) < _CONIC_ATTEMPTS:
             try:
                 with suppress(exact.Unsolved):
-                    return certified(problem, exact.solve(problem, risks, solver, report))
+                    return crisp(problem, exact.solve(problem, risks, solver, report))
             except Rejected as rejection:
                 if rejection.calls_for_other_than(problem.scales):
                     raise
@@ -188,6 +200,8 @@ class Learnt:
             method = parts.method(self.futures, deadline, options, done)
             Trainer(method, self.record, options, deadline, report, is_warm=bool(reuse)).run()
 
+        if not options.progress:
+            LINE.show()
         with one_thread(), deadline.catching_interrupt():
             try:
                 try:

@@ -9,6 +9,7 @@ from flexcvx.files import PathLike
 from flexcvx.io.case.document import load_document
 from flexcvx.io.case.history import History
 from flexcvx.io.case.holdout import Histories
+from flexcvx.io.case.learnt import LEARNT_KEYS, read_learnt_value
 from flexcvx.io.case.objects import fields_of, fixed, read_object, read_unit
 from flexcvx.io.case.refit import Refit
 from flexcvx.io.case.risk import read_risk
@@ -20,7 +21,7 @@ from flexcvx.units import Balance, Line, TerminalValue
 
 _OF_THE_CASE = (
     *("stages", "step_hours", "start", "timezone", "discount", "risk", "version"),
-    *("currency", "power_unit"),
+    *("currency", "power_unit", "cyclic"),
 )
 
 
@@ -54,6 +55,12 @@ def _case(document: Table, folder: Path, refit: Refit | None) -> Case:
     def objects(key: str, kind: type, tables: Table) -> Table:
         return {name: read_object(f"{key}.{name}", tables[name], kind, sources) for name in tables}
 
+    def terminal() -> Any:
+        own = named("terminal")
+        if any(key in own and not isinstance(own[key], dict) for key in LEARNT_KEYS):
+            return read_learnt_value(own, folder, read_case)
+        return objects("terminal", TerminalValue, _by_state("terminal", own))
+
     units = {name: read_unit(f"units.{name}", v, sources) for name, v in named("units").items()}
     initial = _by_state("initial", named("initial"))
     given: dict[str, Any] = {
@@ -62,11 +69,12 @@ def _case(document: Table, folder: Path, refit: Refit | None) -> Case:
         "start": sources.start,
         "buses": objects("buses", Balance, named("buses")) or None,
         "lines": objects("lines", Line, named("lines")) or None,
-        "terminal": objects("terminal", TerminalValue, _by_state("terminal", named("terminal")))
-        or None,
+        "terminal": terminal() or None,
         "initial": {name: fixed(f"initial.{name}", initial[name]) for name in initial} or None,
     }
-    given |= {name: document[name] for name in ("currency", "power_unit") if name in document}
+    given |= {
+        name: document[name] for name in ("currency", "power_unit", "cyclic") if name in document
+    }
     if "discount" in document:
         given["discount"] = numbers("discount", document["discount"])
     if "balance" in document:

@@ -4,7 +4,6 @@ Stage t holds every node that a path reaches in t + 1 steps, so a node may stand
 outcome is a node with one of its realizations, or the end of a path that is shorter than others.
 """
 
-import graphlib
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
@@ -15,7 +14,7 @@ from flexcvx import checks
 from flexcvx.errors import InputError
 from flexcvx.io.sof.document import Item
 from flexcvx.uncertainty import Graph, Layer, Uncertainty
-from flexcvx.uncertainty.processes import graph_of
+from flexcvx.uncertainty.processes import cycle_of, graph_of
 
 ENDED = -1  # in place of a subproblem's position, once a path is over
 
@@ -66,15 +65,7 @@ def read_realizations(node: Item, random: Collection[str]) -> list[tuple[float, 
 def unrolled(
     root: Successors, edges: Mapping[str, Successors], limit: int
 ) -> list[list[str | None]]:
-    """The nodes of each stage."""
-    following = {name: [to for to, _ in after if to is not None] for name, after in edges.items()}
-    try:
-        graphlib.TopologicalSorter(following).prepare()
-    except graphlib.CycleError as error:
-        raise InputError(
-            f"nodes: {' -> '.join(reversed(error.args[1])):.300} is a cycle, and cyclic graphs "
-            "are not supported; unroll it into a finite number of stages"
-        ) from None
+    """The nodes of each stage, in a graph without a cycle."""
     stages: list[list[str | None]] = []
     reached = dict.fromkeys(name for name, _ in root)
     while any(name is not None for name in reached):
@@ -98,24 +89,27 @@ class PolicyGraph(Uncertainty):
         stages: Sequence[Sequence[str | None]],
         random: Collection[str],
         selector: str | None,
+        is_cyclic: bool = False,
     ) -> None:
         self.values = dict.fromkeys([*random] if selector is None else [*random, selector])
-        self._selector, self._layers = selector, []
-        end, contexts = Node(ENDED, _NO_SUCCESSORS, [(1.0, {})]), [root]
-        for names in stages:
-            here = {name: end if name is None else nodes[name] for name in names}
-            layer, contexts = self._layer(contexts, here)
-            self._layers.append(layer)
+        self._selector, self._is_cyclic = selector, is_cyclic
+        end = Node(ENDED, _NO_SUCCESSORS, [(1.0, {})])
+        here = [{name: end if name is None else nodes[name] for name in names} for names in stages]
+        # Nodes with the same successors share a context, and so their cuts.
+        contexts = [[root], *([*dict.fromkeys(n.successors for n in at.values())] for at in here)]
+        if is_cyclic:
+            contexts[0] = contexts[-1] = [*dict.fromkeys([root, *contexts[-1]])]
+        self._layers = list(map(self._layer, contexts, here, contexts[1:]))
 
     def _layer(
-        self, before: list[Successors], nodes: Mapping[str | None, Node]
-    ) -> tuple[Layer, list[Successors]]:
-        """One stage. Nodes with the same successors share a context, and so their cuts."""
-        contexts: dict[Successors, int] = {}
+        self, before: list[Successors], nodes: Mapping[str | None, Node], after: list[Successors]
+    ) -> Layer:
+        contexts = {successors: at for at, successors in enumerate(after)}
         outcomes = [
             (place, node, *realization)
             for place, node in enumerate(nodes.values())
             for realization in node.realizations
+            if realization[0] or not self._is_cyclic
         ]
         column = {name: i for i, name in enumerate(self.names)}
         values = np.zeros((len(outcomes), len(column)))
@@ -124,19 +118,25 @@ class PolicyGraph(Uncertainty):
             if self._selector is not None:
                 row[column[self._selector]] = node.subproblem
         places, owners, chances, _ = zip(*outcomes, strict=True)
-        context = np.array([contexts.setdefault(o.successors, len(contexts)) for o in owners])
+        context = np.array([contexts[owner.successors] for owner in owners])
         label = np.arange(len(outcomes))
         drawn = sp.csr_array((chances, (places, label)))
         position = {name: i for i, name in enumerate(nodes)}
-        edges = [(p, i, position[name]) for i, after in enumerate(before) for name, p in after]
+        edges = [(p, i, position[name]) for i, own in enumerate(before) for name, p in own]
         weights, origins, targets = zip(*edges, strict=True)
-        moves = sp.csr_array((weights, (origins, targets)))
-        return Layer(values, moves @ drawn, context, label), list(contexts)
+        moves = sp.csr_array((weights, (origins, targets)), shape=(len(before), len(nodes)))
+        return Layer(values, (moves @ drawn).sorted_indices(), context, label)
 
     def graph(self, stages: int) -> Graph:
         if stages != len(self._layers):
             raise InputError(f"stages: the file has {len(self._layers)}; leave them as they are")
         return Graph.pruned(self.names, self._layers)
 
+    def cycle(self, stages: int) -> Graph:
+        if not self._is_cyclic:
+            return cycle_of.dispatch(Uncertainty)(self, stages)
+        return Graph(self.graph(stages).names, tuple(self._layers), is_cyclic=True)
+
 
 graph_of.register(PolicyGraph, PolicyGraph.graph)
+cycle_of.register(PolicyGraph, PolicyGraph.cycle)

@@ -18,6 +18,7 @@ from flexcvx.io.sof.export import StageExport
 from flexcvx.io.sof.naming import state_names
 from flexcvx.model import Model, compiled
 from flexcvx.profiles.horizon import describe_steps
+from flexcvx.sddp.floors import leaving_box
 from flexcvx.uncertainty import Layer
 
 
@@ -49,6 +50,14 @@ def _document(model: Model) -> dict[str, Any]:
     root: dict[str, Any] = {"state_variables": initial}
     nodes, subproblems, weight = {}, {}, float(compiled(model).sense.sign)
     before, box = [(root, 0)], {state: (value, value) for state, value in initial.items()}
+    if problem.graph.is_cyclic:
+        lower, upper = leaving_box(problem.programs[-1], problem.features[-1])
+        ends = (
+            np.minimum(lower, problem.initial).tolist(),
+            np.maximum(upper, problem.initial).tolist(),
+        )
+        box |= zip(carried[0], zip(*ends, strict=True), strict=True)
+    entrances = []
     for stage, layer in enumerate(problem.graph.layers):
         title = f"stage_{own}" if (own := problem.prelude.stage(stage)) >= 0 else "before_horizon"
         export = StageExport(problem, stage, carried[stage], carried[stage + 1], box, weight)
@@ -71,11 +80,12 @@ def _document(model: Model) -> dict[str, Any]:
         owner = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
         edges = layer.transition @ sp.csr_array((np.ones(len(owner)), (np.hstack(groups), owner)))
         edges.sort_indices()
-        for node, context in before:
-            span = slice(*edges.indptr[context : context + 2])
-            pairs = zip(edges.indices[span], edges.data[span].tolist(), strict=True)
-            node["successors"] = {names[to]: min(chance, 1.0) for to, chance in pairs}
+        entrances.append((names, edges))
+        _link(before, names, edges)
         before = here
+    if problem.graph.is_cyclic:
+        names, edges = entrances[0]
+        _link(before, names, edges * problem.cycle_discount)
     steps = describe_steps(model.step_hours)
     return {
         "version": {"major": 1, "minor": 0},
@@ -84,6 +94,14 @@ def _document(model: Model) -> dict[str, Any]:
         "nodes": nodes,
         "subproblems": subproblems,
     }
+
+
+def _link(before: list[tuple[dict[str, Any], int]], names: list[str], edges: sp.csr_array) -> None:
+    """Give each node the successors of its context."""
+    for node, context in before:
+        span = slice(*edges.indptr[context : context + 2])
+        pairs = zip(edges.indices[span], edges.data[span].tolist(), strict=True)
+        node["successors"] = {names[to]: min(chance, 1.0) for to, chance in pairs}
 
 
 def _node_outcomes(layer: Layer) -> list[Ints]:

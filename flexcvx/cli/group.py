@@ -9,6 +9,7 @@ import click
 from flexcvx import startup
 from flexcvx.cli.backtest import backtest
 from flexcvx.cli.compare import compare
+from flexcvx.cli.decide import decide
 from flexcvx.cli.export import export
 from flexcvx.cli.init import init
 from flexcvx.cli.output import note
@@ -52,7 +53,7 @@ class _Group(click.Group):
 
 @click.group(
     cls=_Group,
-    commands=[init, solve, simulate, compare, backtest, export],
+    commands=[init, solve, simulate, decide, compare, backtest, export],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="flexcvx", message="flexcvx %(version)s")

@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 import flexcvx as fx
-from flexcvx.cli import options
+from flexcvx.cli import options, states
 from flexcvx.cli.output import displaying, number, say_facts, say_json
 from flexcvx.cli.subject import Subject
 
@@ -19,6 +19,16 @@ from flexcvx.cli.subject import Subject
 @click.option(
     "--paths", type=options.COUNT, default=1000, show_default=True, metavar="N", help="How many."
 )
+@click.option(
+    "--state", type=options.PATH, metavar="FILE", help="Start from these states, given as JSON."
+)
+@click.option(
+    "--initial",
+    multiple=True,
+    metavar="NAME=VALUE",
+    help="Start one state from this value, as in battery.energy=3.2. Repeat it for more.",
+)
+@click.option("--stages", type=options.COUNT, metavar="N", help="How long a cyclic case runs.")
 @options.seed
 @options.out
 @options.keep
@@ -29,6 +39,9 @@ def simulate(
     path: Path,
     saved: Path,
     paths: int,
+    state: Path | None,
+    initial: tuple[str, ...],
+    stages: int | None,
     seed: int,
     out: Path | None,
     keep: tuple[str, ...],
@@ -38,13 +51,20 @@ def simulate(
 ) -> None:
     """Follow a saved policy along paths sampled from its case."""
     options.require("out", by=["keep"])
+    start = {} if state is None else states.unwrapped("--state", states.read("--state", state))[0]
+    start |= states.pairs("--initial", initial)
     with displaying(f"reading {path}") as display:
         subject = Subject.open(path)
         policy = fx.Policy.load(saved, subject.model)
         display.show(f"simulating {paths:,} paths")
-        with options.crew(workers, scheduler) as crew, options.as_flags("paths", "keep", "workers"):
+        with (
+            options.crew(workers, scheduler) as crew,
+            options.as_flags("paths", "stages", "keep", "workers"),
+        ):
             recorded = (keep or None) if out else "cost"
-            results = policy.simulate(paths, seed=seed, keep=recorded, workers=crew)
+            results = policy.simulate(
+                paths, seed=seed, keep=recorded, workers=crew, initial=start or None, stages=stages
+            )
         seconds = subject.seconds
         if out:
             subject.write(display, out, results, policy)

@@ -26,7 +26,16 @@ if TYPE_CHECKING:
 EXACT_NODES = 10_000
 _ONLY = {
     "exact": ("max_nodes", "solver"),
-    "train": ("upper_bound", "save", "resume", "checkpoint_every", "paths", "workers", "scheduler"),
+    "train": (
+        "upper_bound",
+        "save",
+        "resume",
+        "warm_start",
+        "checkpoint_every",
+        "paths",
+        "workers",
+        "scheduler",
+    ),
 }
 _LIMITS = ("gap", "time_limit", "iterations")
 _TRAINING = (*_LIMITS, "seed")  # scripts pass these to either method
@@ -79,6 +88,12 @@ Report = tuple[dict[str, Any], dict[str, str]]  # for a program, and for a reade
     "--resume", type=options.PATH, metavar="POLICY", help="Training: train this one further."
 )
 @click.option(
+    "--warm-start",
+    type=options.PATH,
+    metavar="POLICY",
+    help="Training: begin with what a policy for a similar case has learnt.",
+)
+@click.option(
     "--paths",
     type=options.COUNT,
     default=200,
@@ -96,6 +111,8 @@ def solve(path: Path, method: str | None, as_json: bool, **flags: Any) -> None:
     flags["method"] = method or "auto"
     method = _method_for_flags(method)
     options.require("save", by=["checkpoint_every"])
+    if flags["resume"] and flags["warm_start"]:
+        raise InputError("--warm-start: is for a changed case and --resume for the same; give one")
     options.require("out", by=["keep", "paths"])
     if flags["save"] is not None:
         _check_save(flags["save"], path, flags["out"])
@@ -248,6 +265,9 @@ def _training_report(policy: Policy, subject: Subject) -> Report:
         "iterations": f"{policy.iterations:,}",
         **bounds.as_facts(),
     }
+    if policy.warm_start:
+        answer["warm_start"] = policy.warm_start._asdict()
+        facts["warm start"] = str(policy.warm_start)
     return answer, facts
 
 
@@ -265,7 +285,7 @@ def _train(subject: Subject, flags: dict[str, Any], **training: Any) -> Policy:
     return (
         earlier.train(**training)
         if earlier
-        else model.train(risk, method=flags["method"], **training)
+        else model.train(risk, method=flags["method"], warm_start=flags["warm_start"], **training)
     )
 
 

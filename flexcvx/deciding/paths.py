@@ -35,7 +35,7 @@ def follow(
         t: np.empty((paths, len(problem.programs[t - 1].outgoing)))
         for t in range(first + 1, stages + 1)
     }
-    states[first] = np.tile(state, (paths, 1))
+    states[first] = np.array(np.broadcast_to(state, (paths, state.shape[-1])))
     waiting = np.zeros((stages + 1, paths), bool)
     waiting[first] = True
     stage = first

@@ -1,14 +1,18 @@
 """Simulating a policy in chunks, each on fresh solvers, so that workers cannot change results."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 
 import numpy as np
 
 from flexcvx.checks import Floats, Ints
 from flexcvx.deciding.causes import explain
+from flexcvx.deciding.limits import in_words, measured
+from flexcvx.deciding.live import step
 from flexcvx.deciding.paths import follow
-from flexcvx.deciding.rule import FutureCosts, Rule
+from flexcvx.deciding.rule import FutureCosts, Rule, distinct
 from flexcvx.engines import Solutions
+from flexcvx.errors import InfeasibleError, MethodError
 from flexcvx.parallel import Crew, Workers
 from flexcvx.results import Layout
 from flexcvx.results.cautions import notes_on
@@ -82,6 +86,35 @@ class Recording:
             )
         return states
 
+    def follow_measured(
+        self, futures: FutureCosts, outcomes: Ints, start: tuple[int, Floats], *, sampled: bool
+    ) -> None:
+        """Likewise from a state that may be outside its limits, to which each path returns."""
+        problem, (first, state) = self._problem, start
+        states, notes = np.tile(state, (len(outcomes), 1)), []
+        for place in range(first, len(problem.programs)):
+            with suppress(InfeasibleError, MethodError):
+                self.follow(futures.rule(), outcomes, states, sampled=sampled, place=place)
+                break
+            stage = problem.prelude.stage(place)
+            values = self._observed[:, max(stage, 0)]
+            rows, which = distinct(np.hstack([states, values]), outcomes[:, place])
+            steps = [
+                step(futures, place, states[row], outcomes[row, place], None if stage < 0 else own)
+                for row, own in zip(rows, values[rows], strict=True)
+            ]
+            found = Solutions(*map(np.concatenate, zip(*(s.found for s in steps), strict=True)))
+            before, found = self.notes, found.take(which)
+            self.record(place, np.arange(len(states)), found)
+            if any(own.violations for own in steps):  # the certificate would only say so again
+                self.notes = before
+            states = found.columns[:, problem.programs[place].outgoing]
+            notes += [own.note for own in steps if own.note]
+        if broken := tuple(measured(problem, first, state)):
+            notes.append(in_words(broken))
+        if notes:
+            self.notes["outside"] = notes[0]
+
 
 def gathered(
     layout: Layout, paths: int, spans: Iterable[slice], chunks: Iterator[Chunk]
@@ -102,10 +135,11 @@ def _simulate_chunk(
 ) -> Chunk:
     (futures, layout, sampled, start), (outcomes, observed) = shared, chunk
     recording = Recording(futures.problem, layout, observed)
-    place, state = start or (0, None)
-    if state is not None:
-        state = futures.problem.state_for_solver(place, state)
-    recording.follow(futures.rule(), outcomes, state, sampled=sampled, place=place)
+    if start is None:
+        recording.follow(futures.rule(), outcomes, sampled=sampled)
+    else:
+        state = futures.problem.state_for_solver(*start)
+        recording.follow_measured(futures, outcomes, (start[0], state), sampled=sampled)
     return recording.arrays, recording.notes
 
 

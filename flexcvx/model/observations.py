@@ -77,9 +77,15 @@ def first_state(problem: Problem, field: str, given: Any) -> tuple[int, Floats]:
     """
     if not hasattr(given, "keys"):
         raise InputError(f"{field}: give values by state name, as in {{'battery.energy': 2}}")
-    state, first = named_state(problem, 0, problem.initial), problem.prelude.place(0)
-    place = first if any(name not in state for name in given.keys()) else 0  # noqa: SIM118
-    return place, state_vector(problem, place, state | dict(given), field)[0]
+    state = named_state(problem, 0, problem.initial) | dict(given)
+    place = 0 if is_declared(problem, state) else problem.prelude.place(0)
+    return place, state_vector(problem, place, state, field)[0]
+
+
+def is_declared(problem: Problem, state: Any) -> bool:
+    """Whether a state has values by name, and none for a decision in advance."""
+    slots = problem.readouts[problem.prelude.place(0)].slots
+    return hasattr(state, "keys") and all(s.physical or s.name not in state for s in slots)
 
 
 def state_vector(
@@ -102,7 +108,8 @@ def state_vector(
         return vector, np.zeros(1, np.intp)
     if OUTCOME not in state:
         return vector, None
-    matches = np.flatnonzero(before.label == state[OUTCOME])
+    outcome = checks.number(f"{field}.{OUTCOME}", state[OUTCOME])
+    matches = np.flatnonzero(before.label == outcome)
     if not matches.size:
         raise checks.unknown(f"state.{OUTCOME}", "outcome", state[OUTCOME], map(str, before.label))
     return vector, before.context[matches]

@@ -3,7 +3,6 @@
 import numbers
 import os
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -11,8 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from flexcvx import checks, notices
-from flexcvx.certificate import objection
-from flexcvx.deciding import live, simulation
+from flexcvx.deciding import simulation
 from flexcvx.deciding.rule import FutureCosts
 from flexcvx.deciding.tree import Walk
 from flexcvx.errors import InputError
@@ -21,6 +19,7 @@ from flexcvx.model import cycles, observations, policy_file, warm_start
 from flexcvx.model.advice import METHOD_NAMES, advice
 from flexcvx.model.bids import bids_dataset
 from flexcvx.model.compiled import CompiledPortfolio, compiled
+from flexcvx.model.controller import Controller
 from flexcvx.model.display import as_html, as_text
 from flexcvx.model.methods import Learnt
 from flexcvx.model.portfolio import Risk
@@ -40,16 +39,7 @@ Model = TypeVar("Model", bound=CompiledPortfolio)
 MAX_RESULT_BYTES = 8e9
 
 
-@dataclass(frozen=True)
-class Decision:
-    """What to do in one stage. `dispatch` has the same names as a simulation's results."""
-
-    dispatch: dict[str, Any]
-    price: Any  # a number, one for each bus, or None without a balance
-    state: dict[str, Any]  # to pass to the next stage's `decide`
-
-
-class Policy(Generic[Model]):
+class Policy(Controller, Generic[Model]):
     """The cost of every stage's future, which turns a state and an observation into a decision.
 
     Get one from `Model.train` or `Policy.load`.
@@ -60,6 +50,7 @@ class Policy(Generic[Model]):
 
     @property
     def model(self) -> Model:
+        """The model that it was trained for."""
         return self._model
 
     @property
@@ -105,6 +96,7 @@ class Policy(Generic[Model]):
 
     @property
     def iterations(self) -> int:
+        """How many iterations it has been trained for."""
         return self._learnt.record.latest.iteration
 
     @property
@@ -164,10 +156,15 @@ class Policy(Generic[Model]):
     ) -> xr.Dataset:
         """Follow the policy along a number of sampled paths, or along your own.
 
-        Your own are each random quantity's values by name, with a row per path and a column per
-        stage. `keep` names the variables to record, with `*` as a wildcard. `initial` gives
-        states by name another value to start from. A cyclic model runs for as many `stages` as you
-        ask, or as your paths have, and otherwise for one cycle.
+        Args:
+            paths: How many to sample, or each random quantity's values by name, with a row per path
+                and a column per stage.
+            seed: Sets the sampled paths.
+            keep: The variables to record, with `*` as a wildcard. By default, all.
+            workers: A number of processes, or a Dask client.
+            initial: Values to start from in place of the model's, by state name. A state outside
+                its limits returns to them as fast as it can, with a warning.
+            stages: How long a cyclic model runs. By default, as long as your paths, or one cycle.
         """
         own, futures = cycles.lasting(self._compiled, self._learnt.futures, stages, paths)
         layout, stages = own.layout(keep), own.horizon.stages
@@ -189,7 +186,11 @@ class Policy(Generic[Model]):
             followed = simulation.sample(futures.problem, rng.random((count, stages)))
         else:
             followed = simulation.locate(futures.problem, observed), observed
-        start = None if initial is None else self._first_state(initial)
+        start = (
+            None
+            if initial is None
+            else observations.first_state(self._compiled.problem, "initial", initial)
+        )
         with one_thread():
             arrays, notes = simulation.simulate(
                 futures, layout, followed, workers, sampled=observed is None, start=start
@@ -203,6 +204,10 @@ class Policy(Generic[Model]):
         """Follow the policy along every path of a small tree, with results like `Model.solve`'s.
 
         The attribute `objective` is the policy's exact nested value.
+
+        Args:
+            keep: The variables to record, with `*` as a wildcard. By default, all.
+            max_nodes: Raises the limit on the tree's size.
         """
         own, futures = self._compiled, self._learnt.futures
         own.check_size(max_nodes)
@@ -214,48 +219,6 @@ class Policy(Generic[Model]):
             own.problem, own.horizon, futures.risks, solution, attrs, keep, notes_on
         )
 
-    @property
-    def initial_state(self) -> dict[str, Any]:
-        """The state that enters stage 0, with any decisions that are taken before it."""
-        problem, vector = self._compiled.problem, self._compiled.problem.initial
-        if problem.prelude.exists:
-            decided = live.step(self._learnt.futures, 0, vector, 0, None)
-            vector = decided.columns[0, problem.programs[0].outgoing]
-        return observations.named_state(problem, problem.prelude.place(0), vector)
-
-    def decide(
-        self,
-        stage: int,
-        state: Mapping[str, Any] | None = None,
-        observed: Mapping[str, Any] | None = None,
-    ) -> Decision:
-        """The dispatch in `stage`, from `state`, having just seen the values `observed`."""
-        problem, graph = self._compiled.problem, self._learnt.futures.problem.graph
-        place, vector, context = self._entering(stage, state)
-        values = observations.observed_values(observed, self._compiled.horizon)
-        outcome = int(graph.nearest(place, values[None], context)[0])
-        decided = live.step(self._learnt.futures, place, vector, outcome, values)
-        if broken := objection(problem, place, decided.columns, values[None]):
-            notices.warn(f"the decision fails the certificate: {broken}")
-        read = self._compiled.layout().read(place, decided, values[None])
-        dispatch = {name: row[0] if row.ndim > 1 else float(row[0]) for name, row in read.items()}
-        onward = decided.columns[0, problem.programs[place].outgoing]
-        if graph.is_cyclic and problem.prelude.stage(place + 1) < 0:  # the next cycle's prelude
-            ahead = live.step(
-                self._learnt.futures, 0, onward, graph.layers[-1].context[outcome], None
-            )
-            after = observations.named_state(
-                problem, 1, ahead.columns[0, problem.programs[0].outgoing]
-            )
-        else:
-            after = observations.named_state(problem, place + 1, onward)
-        if stage + 1 < self._model.stages or graph.is_cyclic:
-            if problem.graph.layers[place].contexts > 1:
-                after[observations.OUTCOME] = int(graph.layers[place].label[outcome])
-            if (memory := graph.memory(place, outcome)) is not None:
-                after[observations.MEMORY] = memory
-        return Decision(dispatch, dispatch.get("price"), after)
-
     def bids(
         self,
         stage: int,
@@ -266,7 +229,13 @@ class Policy(Generic[Model]):
     ) -> xr.Dataset:
         """The power that each member with a state would inject in `stage` at each of `prices`.
 
-        The other arguments are those of `decide`. The policy must be trained by prices.
+        The policy must be trained by prices.
+
+        Args:
+            stage: As for `decide`.
+            state: As for `decide`.
+            observed: As for `decide`.
+            prices: The prices to bid at, per unit of energy.
         """
         futures, (place, vector, context) = self._learnt.futures, self._entering(stage, state)
         problem, offered = futures.problem, np.atleast_1d(checks.floats("prices", prices))
@@ -288,6 +257,10 @@ class Policy(Generic[Model]):
         """A lower bound on the cost from `stage` on, before its outcome is seen.
 
         It is tight where training has been, and infinite at a known dead end.
+
+        Args:
+            stage: As for `decide`.
+            state: As for `decide`.
         """
         place, vector, context = self._entering(stage, state)
         if context is None:
@@ -314,24 +287,20 @@ class Policy(Generic[Model]):
 
     @classmethod
     def load(cls, path: PathLike, model: Model, *, risk: Risk | None = None) -> Self:
-        """Read a policy that was trained on `model`. `risk` is needed only for your own measure."""
+        """Read a policy that `save` wrote.
+
+        Args:
+            path: Its file.
+            model: The model that it was trained on. For another, use it as a `warm_start`.
+            risk: The measure that it was trained under, if that is your own.
+        """
         if not isinstance(path, str | os.PathLike) or not isinstance(model, CompiledPortfolio):
             raise InputError("Policy.load: give the file's path, and then the Model")
         return cls(model, policy_file.read(path, compiled(model), risk))
 
-    def _first_state(self, initial: Mapping[str, Any]) -> tuple[int, Any]:
-        return observations.first_state(self._compiled.problem, "initial", initial)
-
-    def _entering(self, stage: int, state: Mapping[str, Any] | None) -> tuple[int, Any, Any]:
-        problem = self._compiled.problem
-        stages, is_cyclic = self._model.stages, problem.graph.is_cyclic
-        stage = checks.count("stage", stage, low=0, high=10**15 if is_cyclic else stages - 1)
-        place = problem.prelude.place(stage % stages)
-        if state is None:
-            state = {} if stage else self.initial_state
-        vector, context = observations.state_vector(problem, place, state, is_first=not stage)
-        graph = self._learnt.futures.problem.graph
-        return place, vector, graph.context(place, context, state.get(observations.MEMORY))
+    @property
+    def _decider(self) -> FutureCosts:
+        return self._learnt.futures
 
     def _facts(self) -> dict[str, str]:
         upper = (

@@ -32,6 +32,7 @@ class Learning(NamedTuple):
     bound: float
     rung: int  # of the ladder of memories
     is_inherited: bool = False  # the prices were found for this model, from another first state
+    is_at_top: bool = False  # an earlier training found more memory than this not worth its time
 
 
 def to_arrays(split: Split, learning: Learning) -> tuple[dict[str, Any], dict[str, Floats]]:

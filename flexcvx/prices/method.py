@@ -67,7 +67,7 @@ class PriceSearch:
         self._power: Sequence[Floats] = []
         self._steps = self._answers = 0
         self._bounds = [-np.inf]  # on this rung
-        self._below = -np.inf  # the best bound on the rung below
+        self._below = np.inf if learnt.is_at_top else -np.inf  # the best bound on the rung below
 
     def aim_at(self, gap: float) -> None:
         self._gap = gap
@@ -83,7 +83,8 @@ class PriceSearch:
         passes = Passes(Course.of(self._fleet, self._grids), self._workers, self._tick)
         if self.futures.learning.is_inherited:
             self._prove_inherited(passes, rng)
-        elif self._has_settled():
+            return _PATHS
+        if self._has_settled():
             if self._can_sample_more() and self._rung >= 2:
                 self._sample, self._weights = _sample(self._fleet.swings(), 2 * len(self._sample))
                 self._measure_sample(passes, rng)
@@ -116,7 +117,9 @@ class PriceSearch:
         if self._split.price_takers:
             self._ask_others(self._ascent.trial, rng)
         self._step(self._measure_sample(passes, rng))
-        self._prove(self._ascent.settle(), rng)
+        settlement = self._ascent.settle()
+        self._power = settlement.power
+        self._prove(settlement, rng)
 
     def _measure_sample(self, passes: Passes, rng: np.random.Generator) -> Response:
         """The response of all members, from which to learn what the sample misses."""

@@ -59,6 +59,7 @@ def take_over(futures: MemberCosts, earlier: Earlier, tick: Tick, threads: int) 
         lessons=lessons or first.lessons,
         rung=int(header["rung"]) if remembered else 0,
         is_inherited=is_same,
+        is_at_top=bool(remembered) and header["status"] == "stalled",
     )
     futures.learn(learning, None)
     words = "the prices and their memory" if remembered else "the mean prices of each outcome"

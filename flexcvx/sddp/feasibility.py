@@ -12,10 +12,10 @@ from flexcvx.checks import Floats
 from flexcvx.compiler import Affine, Program, Tag
 from flexcvx.compiler.transform import NO_PENALTIES, feature_count, with_columns, with_rows
 from flexcvx.deciding.causes import Cause
+from flexcvx.deciding.limits import INTO_CONE
 from flexcvx.engines import ROUNDING, Future, Status, solve_once
 from flexcvx.sddp.cuts import Pool
 
-_INTO_CONE = {"soc": (1.0,), "exp": (-1.0, 1.0, 1.0), "power": (1.0, 1.0)}
 _BINDING = 1e-6
 
 
@@ -123,7 +123,7 @@ def _elastic(program: Program, forbidding: Future, coupled: bool) -> Program:
         program.linear_rows,
     )
     for cone in program.cones:
-        inward = np.array(_INTO_CONE[cone.kind])
+        inward = np.array(INTO_CONE[cone.kind])
         directions.append(rows[:, start : start + len(inward)] @ sp.csc_array(inward[:, None]))
         start += cone.size
     entries = sp.hstack(directions)

@@ -120,7 +120,7 @@ def test_a_measured_state_that_training_never_reached():
     assert policy.decide(1, state, {"wind": 2}).dispatch["house.heat"] == approx(2)
     rest = policy.value(1, state)
     assert rest > policy.value(1, state | {"house.temperature": 21}) + 10
-    with pytest.raises(fx.InfeasibleError, match=r"units\.car"):
+    with pytest.warns(fx.FlexcvxWarning, match=r"units\.car: upper bound of energy"):
         policy.decide(2, state | {"car.energy": 3.2, "car.power": 2}, {"wind": 2})
 
 

@@ -32,6 +32,7 @@ class _Setting(NamedTuple):
     layout: Layout
     pools: dict[str, Pools]
     observed: Floats
+    initial: Floats  # in the solver's units
 
 
 def baseline_names(
@@ -48,12 +49,13 @@ def baseline_names(
     return list(dict.fromkeys(names))
 
 
-def one_path(name: str, model: Model, observed: Floats, layout: Layout) -> Chunk:
-    """A baseline on `observed` (stages, quantities). Only foresight needs the whole horizon."""
+def one_path(name: str, model: Model, observed: Floats, layout: Layout, state: Floats) -> Chunk:
+    """A baseline from `state` on (stages, quantities). Only foresight needs the whole horizon."""
     problem = compiled(model).scaled.uncapped()
     with one_thread():
         pools = {name: feasibility_cuts(problem, _RULES[name])} if name in _RULES else {}
-        return _run(_Setting(problem, layout, pools, observed[None]), (name, slice(0, 1)))
+        initial = problem.state_for_solver(0, state)
+        return _run(_Setting(problem, layout, pools, observed[None], initial), (name, slice(0, 1)))
 
 
 def run_baselines(
@@ -65,7 +67,7 @@ def run_baselines(
     spans = [slice(start, start + _CHUNK) for start in range(0, count, _CHUNK)]
     with one_thread():
         pools = {name: feasibility_cuts(problem, _RULES[name]) for name in names if name in _RULES}
-        crew = Crew(workers, _Setting(problem, layout, pools, observed))
+        crew = Crew(workers, _Setting(problem, layout, pools, observed, problem.initial))
         results = crew.map(_run, [(name, span) for name in names for span in spans])
         for name in names:
             arrays, notes = gathered(layout, count, spans, results)
@@ -75,14 +77,14 @@ def run_baselines(
 
 
 def _run(setting: _Setting, task: tuple[str, slice]) -> Chunk:
-    (problem, layout, pools, observed), (name, span) = setting, task
+    (problem, layout, pools, observed, initial), (name, span) = setting, task
     recording = Recording(problem, layout, observed[span])
     try:
         if name == FORESIGHT:
-            _foresee(problem, recording, observed[span], span.start)
+            _foresee(problem, recording, observed[span], span.start, initial)
         else:
             rule = _RULES[name](problem, snapshot(pools[name]))
-            recording.follow(rule, locate(problem, observed[span]), problem.initial)
+            recording.follow(rule, locate(problem, observed[span]), initial)
             if rule.unplanned:
                 recording.notes["no plan"] = (
                     "at times no plan for the expected future was feasible, and only the stage's "
@@ -97,7 +99,9 @@ def _run(setting: _Setting, task: tuple[str, slice]) -> Chunk:
     return recording.arrays, recording.notes
 
 
-def _foresee(problem: Scaled, recording: Recording, observed: Floats, first_path: int) -> None:
+def _foresee(
+    problem: Scaled, recording: Recording, observed: Floats, first_path: int, initial: Floats
+) -> None:
     """Record each path's own optimum."""
     plan, count = Plan(problem.programs), len(observed)
     programs = problem.prelude.dropped(problem.programs)
@@ -105,7 +109,7 @@ def _foresee(problem: Scaled, recording: Recording, observed: Floats, first_path
     features = problem.prelude.added(features, np.tile(problem.features[0][0], (count, 1)))
     zeros, free = np.zeros(count, np.intp), Future.at_least(0.0, len(plan.program.outgoing))
     solver = PlanSolver(plan.program, [free], zeros, conic=True, first=None)
-    found = solver.solve(np.tile(problem.initial, (count, 1)), np.hstack(features), zeros, FINE)
+    found = solver.solve(np.tile(initial, (count, 1)), np.hstack(features), zeros, FINE)
     for path in np.flatnonzero(found.status != Status.OPTIMAL):
         raise InfeasibleError(
             f"no decisions meet every constraint on path {first_path + path}; check its values"

@@ -41,6 +41,7 @@ from flexcvx.fit.days import quantities
 from flexcvx.fit.steps import time_step
 from flexcvx.fit.vectors import stacked, unstacked
 from flexcvx.model import Model, compiled
+from flexcvx.model.observations import state_vector
 from flexcvx.model.policy import future_costs
 from flexcvx.model.portfolio import Risk
 from flexcvx.parallel import Workers, one_thread
@@ -259,10 +260,12 @@ class _Run:
             changes: dict[str, Any] = {"initial": state}
             if one.name == ON_ARRIVAL and one.risk is None:
                 changes["units"] = {**fields["units"], **impatience(shared)}
-            is_shared = len(changes) == 1 and _same(shared, start, state)
+            # A policy is trained from its own states. A baseline can begin anywhere.
+            is_alike = start.keys() <= state.keys() and one.risk is None
+            is_shared = len(changes) == 1 and (is_alike or _same(shared, start, state))
             model = shared if is_shared else Model(**fields | changes)
             try:
-                arrays = self._operate(one, model, day, observed, whole)
+                arrays = self._operate(one, model, state, day, observed, whole)
             except FlexcvxError as error:
                 raise type(error)(f"{one.name}: {error}") from None
             one.left = self._handover.leave(arrays, model, day, after)
@@ -294,7 +297,13 @@ class _Run:
         return drawn[: day.carried], np.where(np.isnan(drawn), median, drawn)
 
     def _operate(
-        self, one: _Contestant, model: Model, day: Day, observed: Floats, whole: Floats
+        self,
+        one: _Contestant,
+        model: Model,
+        state: dict[str, Any],
+        day: Day,
+        observed: Floats,
+        whole: Floats,
     ) -> dict[str, Floats]:
         """The arrays of the stages that are carried out."""
         own = compiled(model)
@@ -304,7 +313,9 @@ class _Run:
         layout = own.layout([name for name in wanted if name in known])
         if one.risk is None:
             rule = PLANNING if one.name == ON_ARRIVAL else one.name
-            arrays, notes = one_path(rule, model, whole if rule == FORESIGHT else observed, layout)
+            start = state_vector(own.problem, 0, model.states | state)[0]
+            seen = whole if rule == FORESIGHT else observed
+            arrays, notes = one_path(rule, model, seen, layout, start)
         else:
             with notices.held() as advice:
                 policy = trained(model, [one.risk[at] for at in day.like], self._train)
@@ -420,7 +431,8 @@ def _same(model: Model, first: Mapping[str, Any], second: Mapping[str, Any]) -> 
     """Whether `model`, which was given the states `first`, starts from `second` too."""
     own = model.states
     return first.keys() <= second.keys() and all(
-        name in own and np.array_equal(own[name], value) for name, value in second.items()
+        name in own and np.allclose(own[name], value, 1e-12, 1e-12)
+        for name, value in second.items()
     )
 
 

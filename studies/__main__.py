@@ -11,6 +11,7 @@ from studies.first_policy import first_policy
 from studies.paper import paper
 from studies.robustness.command import robustness
 from studies.wind.command import wind
+from studies.year.command import year
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -41,6 +42,7 @@ main.add_command(first_policy)
 main.add_command(paper)
 main.add_command(robustness)
 main.add_command(wind)
+main.add_command(year)
 
 if __name__ == "__main__":
     main(prog_name="python -m studies")

@@ -15,9 +15,10 @@ from flexcvx.evaluate.baselines import BASELINES, FORESIGHT, baseline_names, run
 from flexcvx.evaluate.options import held_out, position, stored_hours
 from flexcvx.evaluate.profiles import closed_units, profiles_of
 from flexcvx.evaluate.scores import Bootstrap, recorded, scorecard, totals
-from flexcvx.evaluate.trials import training_variables
+from flexcvx.evaluate.trials import finding, training_variables
 from flexcvx.model import Model, Policy, compiled
 from flexcvx.parallel import Workers
+from flexcvx.results.sense import in_costs
 
 
 def backtest(
@@ -73,12 +74,15 @@ def backtest(
     runs |= run_baselines(yardsticks, model, observed, recorded(model, kept), workers)
     notes += [n for name in yardsticks for n in runs[name].attrs.get("warnings", "").splitlines()]
 
+    runs = {name: in_costs(run) for name, run in runs.items()}
     table = np.array(
         [totals(policies[n].model if n in policies else model, runs[n]) for n in names]
     )
     notes += _beyond_foresight(names, table[:, 0]) if FORESIGHT in yardsticks else []
     result = scorecard("policy", names, table, place, bootstrap, coords)
-    result = result.assign(training_variables([policies.get(name) for name in names]))
+    result = result.assign(
+        training_variables([*map(finding, policies.values()), *(None for _ in yardsticks)])
+    )
     for variable in kept:
         arrays = [run.get(variable, runs[names[0]][variable] * np.nan) for run in runs.values()]
         stacked = xr.concat(arrays, "policy", coords="minimal", compat="override", join="outer")
@@ -98,13 +102,15 @@ def backtest(
         account.example_table(
             {n: day[n][0].to_numpy() for n in shown if n in day}, shown, model.stages
         )
-        for day in days
+        for day in map(in_costs, days)
     ]
     left_out = getattr(paths, "attrs", {}).get("days_left_out", ())
     dates = account.dates_of(result)
     span = account.period("test", dates)
     return account.described(
-        account.with_example(result, path, np.array(examples), shown, own.horizon),
+        own.sense.stated(
+            account.with_example(result, path, np.array(examples), shown, own.horizon)
+        ),
         **own.horizon.description,
         method="backtest",
         mode="same day",
@@ -156,6 +162,7 @@ def _frame(model: Model) -> dict[str, Any]:
         "stages": model.stages,
         "step_hours": stored_hours(model),
         "discount": model.discount,
+        "the sense": compiled(model).sense.name,
         "the random quantities": list(compiled(model).problem.graph.names),
     }
 

@@ -59,11 +59,15 @@ def compare(
     result = account.with_example(result, 0, examples, shown, compiled(model).horizon)
     if notes := [note for outcome in done for note in outcome.notes]:
         result.attrs["warnings"] = "\n".join(notes)
-    return result.assign_attrs(
-        compiled(model).horizon.description,
-        method="compare",
-        step_hours=stored_hours(model),
-        risks=[compiled(model).describe(risk) for risk in named.values()],
+    return (
+        compiled(model)
+        .sense.stated(result)
+        .assign_attrs(
+            compiled(model).horizon.description,
+            method="compare",
+            step_hours=stored_hours(model),
+            risks=[compiled(model).describe(risk) for risk in named.values()],
+        )
     )
 
 

@@ -27,11 +27,11 @@ from flexcvx.evaluate.trials import Trial, run_trials
 from flexcvx.model import Model, compiled
 from flexcvx.model.portfolio import Risk
 from flexcvx.parallel import Workers
+from flexcvx.results.sense import Sense
 from flexcvx.results.solution import worst_case
 from flexcvx.risk.spec import KINDS
 from flexcvx.uncertainty import Uncertainty
 
-_CRITERIA = {metric.removesuffix("_cost"): metric for metric in METRICS}
 _TIE = 1e-7  # of the largest score
 
 
@@ -62,7 +62,8 @@ def choose_radius(
         radii: The numbers to choose among.
         fit: Turns some of the days into the model's uncertainty.
         folds: How many runs of consecutive days are held out in turn.
-        criterion: The "mean", "cvar" or "max" of the cost, or another metric of `backtest`.
+        criterion: The "mean", "cvar" or "max" of the cost, or another metric of `backtest`. If
+            the model maximises, it is the "mean", "cvar" or "min" of the profit.
         tail: The share of days in the CVaR.
         confidence: The level of the intervals.
         block: How many consecutive days the bootstrap resamples together.
@@ -70,13 +71,8 @@ def choose_radius(
         train: Options for `Model.train`, which apply to each policy.
         workers: A number of processes, or a Dask client.
     """
-    checked_model("model", model)
-    if criterion not in (*_CRITERIA, *METRICS):
-        raise checks.unknown("criterion", "criterion", criterion, _CRITERIA)
-    metric, bootstrap = (
-        _CRITERIA.get(criterion, criterion),
-        Bootstrap(tail, confidence, block, seed),
-    )
+    sense = compiled(checked_model("model", model)).sense
+    metric, bootstrap = _metric(criterion, sense), Bootstrap(tail, confidence, block, seed)
     options = training_options(train, seed=seed, upper_bound="none")
     grid, build = _grid(radii), _builder(measure)
     risks = [_risk(model, build, radius) for radius in grid.tolist()]
@@ -108,7 +104,7 @@ def choose_radius(
         result[f"score_{name}"] = result[name].sel(metric=metric, drop=True)
     if notes := [note for finding in done for note in finding.notes]:
         result.attrs["warnings"] = "\n".join(notes)
-    return result.assign_attrs(
+    result = result.assign_attrs(
         compiled(model).horizon.description,
         method="choose_radius",
         radius=float(grid[choice]),
@@ -116,6 +112,16 @@ def choose_radius(
         criterion=metric,
         step_hours=stored_hours(model),
     )
+    return sense.stated(result)
+
+
+def _metric(criterion: str, sense: Sense) -> str:
+    """The metric to minimise, by its name in costs."""
+    full = {sense.named(metric): metric for metric in METRICS}
+    short = {name.removesuffix(f"_{sense.noun}"): metric for name, metric in full.items()}
+    if criterion not in (*short, *full):
+        raise checks.unknown("criterion", "criterion", criterion, short)
+    return (short | full)[criterion]
 
 
 def _grid(radii: Iterable[float]) -> Floats:

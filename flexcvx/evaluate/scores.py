@@ -13,6 +13,7 @@ from flexcvx.checks import Floats, Ints
 from flexcvx.errors import InputError
 from flexcvx.model import Model, compiled
 from flexcvx.results.dataset import RESULTS_FORMAT
+from flexcvx.results.sense import in_costs
 from flexcvx.risk import CVaR
 from flexcvx.units import Renewable
 
@@ -45,7 +46,7 @@ def recorded(model: Model, keep: Sequence[str] = ()) -> list[str]:
 
 def totals(model: Model, run: xr.Dataset) -> Floats:
     """A row for each of `TOTALS`, with a column per path."""
-    rows = [run["total_cost"].to_numpy()]
+    rows = [in_costs(run)["total_cost"].to_numpy()]
     for total, names in sources(model).items():
         summed = np.zeros((len(rows[0]), model.stages))
         for name in names:

@@ -11,9 +11,10 @@ from flexcvx.checks import Floats
 from flexcvx.errors import SolveError
 from flexcvx.evaluate import account
 from flexcvx.evaluate.scores import recorded, totals
-from flexcvx.model import Model, Policy
+from flexcvx.model import Model, Policy, compiled
 from flexcvx.model.portfolio import Risk
 from flexcvx.parallel import Crew, Workers
+from flexcvx.results.sense import in_costs
 
 TRAINING = ("lower_bound", "upper_bound", "upper_bound_kind", "status")
 
@@ -27,6 +28,8 @@ class Trial(NamedTuple):
 
 
 class Finding(NamedTuple):
+    """What came of training and running a policy, in costs."""
+
     totals: Floats
     lower_bound: float
     upper_bound: float | None
@@ -36,7 +39,13 @@ class Finding(NamedTuple):
     example: Floats | None = None  # the dispatch on the first sampled path
 
 
-def training_variables(trainings: Sequence[Policy | Finding | None]) -> dict[str, Any]:
+def finding(policy: Policy) -> Finding:
+    """What came of its training."""
+    lower, upper, kind, _ = compiled(policy.model).sense.bounds_in_costs(policy)
+    return Finding(np.zeros(0), lower, upper, kind, policy.status, [])
+
+
+def training_variables(trainings: Sequence[Finding | None]) -> dict[str, Any]:
     """How far each policy's training came, by policy. None stands for a baseline."""
     blank = np.nan, np.nan, "none", ""
     rows = [blank if one is None else [getattr(one, f) for f in TRAINING] for one in trainings]
@@ -58,7 +67,7 @@ def run_trials(
     models: Sequence[Model], trials: Sequence[Trial], options: Mapping[str, Any], workers: Workers
 ) -> list[Finding]:
     findings = list(Crew(workers, (models, options)).map(_run, trials))
-    for note in (note for finding in findings for note in finding.notes):
+    for note in (note for found in findings for note in found.notes):
         notices.warn(note)
     return findings
 
@@ -72,19 +81,12 @@ def _run(shared: tuple[Sequence[Model], Mapping[str, Any]], trial: Trial) -> Fin
             example = _example(policy, trial.seed) if isinstance(trial.paths, int) else None
     except SolveError as error:
         raise type(error)(f"{trial.name}: {error}") from None
-    return Finding(
-        totals(model, run),
-        policy.lower_bound,
-        policy.upper_bound,
-        policy.upper_bound_kind,
-        policy.status,
-        [f"{trial.name}: {note}" for note in run.attrs.get("warnings", "").splitlines()],
-        example,
-    )
+    notes = [f"{trial.name}: {note}" for note in run.attrs.get("warnings", "").splitlines()]
+    return finding(policy)._replace(totals=totals(model, run), notes=notes, example=example)
 
 
 def _example(policy: Policy, seed: int) -> Floats:
     shown = account.example_variables(policy.model)
-    day = policy.simulate(1, seed=seed, keep=recorded(policy.model, shown))
+    day = in_costs(policy.simulate(1, seed=seed, keep=recorded(policy.model, shown)))
     arrays = {name: day[name][0].to_numpy() for name in shown if name in day}
     return account.example_table(arrays, shown, policy.model.stages)

@@ -36,7 +36,7 @@ from flexcvx.evaluate.profiles import OnDay, closed_units, vehicles_of
 from flexcvx.evaluate.scores import Bootstrap, scorecard, sources
 from flexcvx.evaluate.stays import ON_ARRIVAL, WAITING, impatience, shortfalls
 from flexcvx.evaluate.timetable import Inputs, Timetable, on_clock_of
-from flexcvx.evaluate.trials import Finding, trained, training_variables
+from flexcvx.evaluate.trials import Finding, finding, trained, training_variables
 from flexcvx.fit.days import quantities
 from flexcvx.fit.steps import time_step
 from flexcvx.fit.vectors import stacked, unstacked
@@ -319,8 +319,7 @@ class _Run:
         else:
             with notices.held() as advice:
                 policy = trained(model, [one.risk[at] for at in day.like], self._train)
-            bounds = policy.lower_bound, policy.upper_bound, policy.upper_bound_kind
-            one.trainings.append(Finding(np.zeros(0), *bounds, policy.status, []))
+            one.trainings.append(finding(policy))
             futures = future_costs(policy)
             recording = simulation.Recording(futures.problem, layout, observed[None])
             with one_thread():
@@ -388,7 +387,7 @@ class _Run:
         for note in (*data, *notes):
             notices.warn(note)
         return account.described(
-            result,
+            compiled(self._model).sense.stated(result),
             data,
             **compiled(self._model).horizon.description,
             risks=[

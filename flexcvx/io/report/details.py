@@ -10,7 +10,7 @@ from flexcvx.io.report import words
 from flexcvx.io.report.blocks import Block, Table, Text
 from flexcvx.io.report.contest import Contest
 from flexcvx.io.report.words import Words
-from flexcvx.model import Policy
+from flexcvx.model import Policy, compiled
 from flexcvx.plot import reading
 from flexcvx.plot.canvas import number
 from flexcvx.results.sense import MIN
@@ -19,7 +19,7 @@ _LEVELS = {"least": 0.0, "5%": 0.05, "median": 0.5, "95%": 0.95, "most": 1.0}
 _BOUND_MEANINGS = {
     "exact": "the policy's own value over the whole tree",
     "deterministic": "certain, from an inner approximation",
-    "statistical": "from a confidence interval on simulated costs, so not certain",
+    "statistical": "from a confidence interval on simulated {}s, so not certain",
 }
 _TOLD_ELSEWHERE = (
     "flexcvx_format",
@@ -65,7 +65,8 @@ def objective(
     elif "objective" in attrs:
         found.append((attrs.get("risk", ""), "Here it is", attrs["objective"], costs))
     elif policy is not None:
-        found.append((_risk(policy), f"Here it is {side}", policy.lower_bound, costs))
+        bound = say.sense.bounds_in_costs(policy).lower_bound
+        found.append((_risk(policy), f"Here it is {side}", bound, costs))
     averse = [own for own in found if np.isfinite(own[2]) and not words.is_risk_neutral(own[0])]
     if not averse:
         return
@@ -89,14 +90,16 @@ def objective(
 
 def training(results: xr.Dataset, policy: Policy | None) -> Iterator[Block]:
     if policy is not None:
-        kind, upper = policy.upper_bound_kind, "none"
-        if policy.upper_bound is not None:
-            upper = f"{number(policy.upper_bound, 7)} ({kind}: {_BOUND_MEANINGS[kind]})"
+        sense, reached = compiled(policy.model).sense, "none"
+        lower, upper, kind, _ = sense.bounds_in_costs(policy)
+        if upper is not None:
+            meaning = _BOUND_MEANINGS[kind].format(sense.noun)
+            reached = f"{number(sense.amount(upper), 7)} ({kind}: {meaning})"
         rows = [
             ("risk", _risk(policy)),
             ("status", f"{policy.status} after {policy.iterations:,} iterations"),
-            ("lower bound", number(policy.lower_bound, 7)),
-            ("upper bound", upper),
+            (f"{sense.proven} bound", number(sense.amount(lower), 7)),
+            (f"{sense.reached} bound", reached),
             ("gap", "unknown" if policy.gap is None else f"{100 * policy.gap:.3g}%"),
         ]
         yield Table((), rows, "prose")

@@ -304,7 +304,7 @@ def _range(say: Words, costs: Floats, chance: Floats | None, tail: float, period
 
 def of_training(policy: Policy, say: Words, style: str = "") -> Iterator[Block]:
     """How near to the best a policy is known to be."""
-    gap, kind = policy.gap, policy.upper_bound_kind
+    lower, upper, kind, gap = say.sense.bounds_in_costs(policy)
     if policy.status == "uncertified":
         yield Text(
             "The policy failed its final check, so do not rely on it. Train it again.", "caution"
@@ -312,7 +312,7 @@ def of_training(policy: Policy, say: Words, style: str = "") -> Iterator[Block]:
     elif gap is None:
         yield Text("Training did not measure how near to the best this policy is.", style)
     else:
-        distance = max(0.0, say.clean((policy.upper_bound or 0.0) - policy.lower_bound))
+        distance = max(0.0, say.clean((upper or 0.0) - lower))
         text = _NEARNESS[kind].format(
             f"within {say.money(distance)} of" if distance else "equal to"
         )

@@ -55,3 +55,11 @@ def test_no_public_signature_spells_out_types():
     for name, item in PUBLIC.items():
         if inspect.isfunction(item) or dataclasses.is_dataclass(item):
             assert len(str(inspect.signature(item))) < 500, name
+
+
+def test_every_public_name_has_a_docstring_of_its_own():
+    def is_missing(name, item):
+        text = inspect.getdoc(item) or ""
+        return not text or text.startswith(f"{name}(")  # which a dataclass makes up
+
+    assert [name for name, item in PUBLIC.items() if is_missing(name, item)] == []

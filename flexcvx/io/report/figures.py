@@ -53,20 +53,33 @@ def savings(contest: Contest) -> Iterator[Block]:
         return
     others = [at for at, own in enumerate(contest.is_baseline) if own and at != base]
     shown = [*contest.policies[:_MAX_ALIKE], *(at for at in others if sizes[at] < _DWARFS * reach)]
-    labels = [contest.names[at].label for at in (base, *shown)]
-    chosen = say.sense.stated(results[["total_cost"]].isel({contest.dim: [base, *shown]}))
-    draw = partial(plot.savings, chosen.assign_coords({contest.dim: labels}), labels[0])
-    against = f"{say.saving} against {contest.names[base].phrase}"
-    if "day" in results.coords:
-        caption = f"The {against}, added up over time. A line that rises is doing better."
-        yield _image(caption, partial(draw, cumulative=True))
-    caption = f"Each {say.period}'s {against}, from the least to the most. Below 0 it did worse."
+    is_dated = "day" in results.coords
+    if is_dated:
+        yield _savings(contest, base, shown, cumulative=True)
+    yield _savings(contest, base, shown, cumulative=False)
+    # Savings that are large beside their differences lie on top of each other too.
+    anchor = next((at for at in contest.rules if at in shown), contest.policies[0])
+    apart = np.abs(contest.costs - contest.costs[anchor]).mean(axis=1)
+    close = [at for at in shown if at != anchor and apart[at] < reach / _DWARFS]
+    if apart[close].max(initial=0) > say.noise:
+        yield _savings(contest, anchor, close, cumulative=is_dated)
 
-    def by_period(ax: Any) -> Any:
-        draw(ax=ax).set_xlabel(f"share of the {say.period}s")
+
+def _savings(contest: Contest, base: int, shown: list[int], *, cumulative: bool) -> Image:
+    say, labels = contest.say, [contest.names[at].label for at in (base, *shown)]
+    chosen = contest.results[["total_cost"]].isel({contest.dim: [base, *shown]})
+    chosen = say.sense.stated(chosen.assign_coords({contest.dim: labels}))
+
+    def draw(ax: Any) -> Any:
+        plot.savings(chosen, labels[0], cumulative=cumulative, ax=ax)
+        if not cumulative:
+            ax.set_xlabel(f"share of the {say.period}s")
         return ax
 
-    yield _image(caption, by_period)
+    what = f"{say.saving} against {contest.names[base].phrase}"
+    if cumulative:
+        return _image(f"The {what}, added up over time. A line that rises is doing better.", draw)
+    return _image(f"Each {say.period}'s {what}, from the least to the most.", draw)
 
 
 def spread(results: xr.Dataset, say: Words) -> Iterator[Block]:

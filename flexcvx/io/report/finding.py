@@ -25,7 +25,6 @@ _NEARNESS = {
 }
 _CUT_SHORT = ("time_limit", "iteration_limit", "interrupted")
 _MOST_SENTENCES = 3  # of policies; the table has them all
-_NO_ENERGY = 1e-5  # what a solver leaves in a quantity that is zero
 _UNSERVED = {
     "undelivered_energy": "the vehicles' energy undelivered",
     "shed_energy": "demand unserved",
@@ -82,8 +81,8 @@ def of_contest(contest: Contest) -> Iterator[Block]:
         # A saving against a weak rule must not hide that a simple one does as well.
         rival = min(contest.rules, key=contest.means.__getitem__, default=base)
         if contest.means[rival] < contest.means[base] - say.noise:
-            better = f"{opening(contest.names[rival].phrase)} is a stronger baseline: "
-            yield Text(_saving(contest, best, rival, better))
+            better = f"{opening(contest.names[rival].phrase)} is a stronger baseline."
+            yield Text(f"{better} {_saving(contest, best, rival)}")
     else:
         subject = f"Over {_sample(results, say)}, {contest.names[base].phrase}"
         yield from _spread(results, say, contest.costs[base], subject)
@@ -150,8 +149,8 @@ def _risks(contest: Contest, at: int) -> Iterator[str]:
     for name, what in _UNSERVED.items():
         if name in contest.results:
             left, before = contest.by_path(name).mean(axis=1)[[at, base]]
-            if left > before + _NO_ENERGY:  # a saving may have been bought with this
-                amounts = say.of_energy(left), say.of_energy(before * (before > _NO_ENERGY))
+            if left > before + say.energy_noise:  # a saving may have been bought with this
+                amounts = say.of_energy(left), say.of_energy(before * (before > say.energy_noise))
                 yield f"It leaves {amounts[0]} of {what} {say.per}, against {amounts[1]}."
 
 
@@ -193,7 +192,8 @@ def scoreboard(contest: Contest) -> Iterator[Block]:
     for name, heading in _SIDE_EFFECTS.items():
         if name in contest.results:
             means = contest.by_path(name).mean(axis=1)
-            if (shows := np.abs(means) > _NO_ENERGY).any():
+            floor = say.noise if name == "discomfort" else say.energy_noise
+            if (shows := np.abs(means) > floor).any():
                 unit, has_some = None if name == "discomfort" else say.energy, has_some | shows
                 effects[say.heading(heading, unit)] = [figure(mean) for mean in means * shows]
     if effects:
@@ -248,7 +248,7 @@ def of_one_run(results: xr.Dataset, say: Words) -> Iterator[Block]:
 
 def unserved(results: xr.Dataset, say: Words) -> Iterator[Block]:
     """What one run leaves undone, which its cost alone would hide."""
-    if "stage" not in results.dims:
+    if results.sizes.get("stage", 0) < words.portfolio(results.attrs).get("stages", 1):
         return
     hours = np.asarray(results.attrs.get("step_hours", 1.0))
     hours = hours[results["stage"].to_numpy() % len(hours)] if hours.ndim else hours
@@ -264,7 +264,7 @@ def unserved(results: xr.Dataset, say: Words) -> Iterator[Block]:
         for name in factors.keys() & set(reading.staged(results)):
             values = results[name].transpose("path", ..., "stage").to_numpy() * factors[name]
             left += reading.weights(results) @ np.nansum(values.reshape(len(values), -1), axis=1)
-        if left > _NO_ENERGY:
+        if left > say.energy_noise:
             yield Text(
                 f"On average it leaves {say.of_energy(left)} of {_UNSERVED[total]} {say.per}."
             )

@@ -16,6 +16,15 @@ from flexcvx.model import Policy, compiled
 from flexcvx.plot import reading
 from flexcvx.results.sense import in_costs, sense_of
 
+# The variables that sum up all paths, and all stages.
+_WHOLE = {
+    "path": (
+        *("status", "lower_bound", "upper_bound", "upper_bound_kind", "lower_bound_kind"),
+        *("example", "estimate", "difference", "difference_lower", "difference_upper"),
+    ),
+    "stage": ("total_cost", "total_profit", "probability"),
+}
+
 
 @cache
 def _template() -> Any:
@@ -32,7 +41,7 @@ def _template() -> Any:
 def render(
     title: str, results: xr.Dataset | None, policy: Policy | None, files: Mapping[str, str]
 ) -> str:
-    results = xr.Dataset() if results is None else results
+    results = xr.Dataset() if results is None else _unspread(results)
     if policy is not None:
         known = compiled(policy.model).horizon
         steps = {"step_hours": np.array(known.hours).tolist()}
@@ -67,6 +76,15 @@ def render(
     cautions = [*(finding.cautions(contest) if contest else ()), *background.cautions(results, say)]
     opening = [*_finding(results, policy, contest, say), Text(" ".join(cautions), "caution")]
     return _template().render(title=title, finding=opening, sections=sections)
+
+
+def _unspread(results: xr.Dataset) -> xr.Dataset:
+    """One selected path or stage is a dimension of every variable, also where it means nothing."""
+    for dim, names in _WHOLE.items():
+        if results.sizes.get(dim) == 1:
+            spread = [name for name in names if name in results and dim in results[name].dims]
+            results = results.assign({n: results[n].isel({dim: 0}, drop=True) for n in spread})
+    return results
 
 
 def _sections(parts: Mapping[str, Iterable[Block]], *, is_folded: bool = False) -> list[Section]:

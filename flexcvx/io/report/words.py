@@ -21,6 +21,7 @@ from flexcvx.results.sense import MIN, Sense
 from flexcvx.risk import Worst, is_neutral, parse_risk
 
 BETTER, WORSE, UNCLEAR, SAME = "better", "worse", "no clear difference", "the same"
+_TOLERANCE = 1e-5  # of the energy that moves: what a solver leaves in a quantity that is zero
 _NEUTRAL = "risk-neutral policy"
 # Each baseline's name in a sentence, and what it does. The first that ran is the one to beat.
 BASELINES = {
@@ -94,6 +95,7 @@ class Words:
     period: str  # what a path is called
     per: str  # as in "5 EUR a day"
     noise: float  # a smaller cost is a solver's tolerance
+    energy_noise: float
     sense: Sense  # whether the reader thinks in costs or in profits
 
     @classmethod
@@ -109,8 +111,9 @@ class Words:
             period = "period" if is_dated else "scenario"
             per = f"over {hours:,g} hour{'s' * (hours != 1)}" if hours else f"per {period}"
         size = float(abs(results["total_cost"]).max()) if "total_cost" in results else 0.0
+        faint = _TOLERANCE * max(1.0, _largest_power(results) * (hours or 1))
         currency, energy = str(attrs.get("currency", "")), reading.energy_unit(power)
-        return cls(currency, power, energy, period, per, max(1e-7, 1e-6 * size), sense)
+        return cls(currency, power, energy, period, per, max(1e-7, 1e-6 * size), faint, sense)
 
     @property
     def cost(self) -> str:
@@ -181,6 +184,14 @@ class Words:
     def either_way(self, low: float, high: float) -> str:
         """What a policy does, if the interval of its saving holds 0."""
         return f"saves at most {self.money(high)} {self.per} and loses at most {self.money(-low)}"
+
+
+def _largest_power(results: xr.Dataset) -> float:
+    arrays = [results[name] for name in reading.per_unit(results, "injection").values()]
+    if "example" in results and "example_variable" in results.dims:
+        is_power = results.get_index("example_variable").str.endswith(".injection")
+        arrays.append(results["example"].isel(example_variable=is_power))
+    return max((float(np.nanmax(np.abs(a.to_numpy()), initial=0)) for a in arrays), default=0.0)
 
 
 def _trimmed(value: float) -> str:

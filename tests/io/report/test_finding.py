@@ -8,7 +8,7 @@ import xarray as xr
 
 import flexcvx as fx
 from flexcvx.evaluate.scores import TOTALS, Bootstrap, scorecard
-from flexcvx.io.report import background, details, finding
+from flexcvx.io.report import background, details, figures, finding
 from flexcvx.io.report.contest import Contest
 from flexcvx.io.report.words import BASELINES, Words
 from flexcvx.model import compiled
@@ -80,7 +80,7 @@ def test_a_saving_does_not_hide_a_worse_day_unserved_demand_or_a_stronger_rule()
     assert "a difference that could be chance. But" in lead
     assert "But on its worst day it costs 120 EUR, against 110 EUR." in lead
     assert "It leaves 2.5 kWh of demand unserved a day, against 0 kWh." in lead
-    assert rival.startswith("The myopic rule is a stronger baseline: “a” costs 10.75 EUR a day")
+    assert rival.startswith("The myopic rule is a stronger baseline. “a” costs 10.75 EUR a day")
 
 
 def test_the_baseline_is_the_users_reference_or_a_rule_or_the_first_policy():
@@ -165,3 +165,18 @@ def test_a_comparison_keeps_the_dispatch_of_its_first_path():
     results = cases.compared()
     day = results["example"].sel(example_variable="cost").sum("example_stage")
     assert day.to_numpy() == pytest.approx(results["total_cost"].isel(path=0).to_numpy())
+
+
+def test_savings_that_would_overlap_are_drawn_again_against_each_other(monkeypatch):
+    monkeypatch.setattr(figures, "_image", lambda caption, _: caption)
+    near = {"a": BASE - 30, "charge on arrival": BASE, ROLLING: BASE - 30 + WOBBLE}
+    *first, last = figures.savings(contest(near))
+    assert len(first) == 2 and all("against charging on arrival" in text for text in first)
+    assert "against the rolling horizon" in last
+    assert len(list(figures.savings(contest(near | {ROLLING: BASE - 10})))) == 2
+
+
+def test_a_solvers_trace_of_energy_is_measured_against_the_sites_size():
+    results = contest({"a": BASE - 1, ROLLING: BASE}, shed=1e-4).results
+    results["grid.injection"] = 90 + 0 * results["total_cost"]
+    assert "unserved" not in plain(finding.of_contest(Contest.of(results, Words.of(results))))[0]

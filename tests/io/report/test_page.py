@@ -174,3 +174,10 @@ def test_results_in_profit_have_their_tables_in_profit(tmp_path, no_figures):
     page, mean = Page(tmp_path), cases.backtested()["total_cost"].sel(policy="myopic").mean()
     assert {"Average profit", "Gain"} <= {*page.texts} and "Average cost" not in page.texts
     assert next(row for row in page.rows if row[0] == "Myopic")[1] == f"\N{MINUS SIGN}{mean:.2f}"
+
+
+def test_one_selected_day_or_stage_has_a_report(tmp_path, no_figures):
+    fx.write_results(tmp_path, cases.backtested().isel(path=2))
+    assert Page(tmp_path).texts[3].startswith("Over 1 test day, ")
+    fx.write_results(tmp_path, cases.hand().isel(stage=1))
+    assert "costs 6.40 over 2 hours" in Page(tmp_path).texts[3]

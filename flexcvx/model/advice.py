@@ -1,5 +1,6 @@
 """What to tell a user whose policy may be far from the optimum."""
 
+from flexcvx.results.sense import MIN, Sense
 from flexcvx.training.record import Record
 from flexcvx.training.tuning import TUNING
 
@@ -16,9 +17,10 @@ _STALLED = {
 }
 
 
-def advice(method: str, record: Record) -> str | None:
+def advice(method: str, record: Record, sense: Sense) -> str | None:
     gap = record.latest.gap
     if gap is None or gap <= TUNING.wide_gap:
         return None
     remedy = _STALLED[method] if record.status == "stalled" else "train it for longer"
-    return f"the gap is wide: this policy may cost {gap:.0%} more than the best; {remedy}"
+    miss = f"cost {gap:.0%} more" if sense is MIN else f"earn {gap:.0%} less"
+    return f"the gap is wide: this policy may {miss} than the best; {remedy}"

@@ -15,6 +15,7 @@ from flexcvx.model.description import inventory, labels
 from flexcvx.model.portfolio import Portfolio
 from flexcvx.model.repeating import check_repeating, is_cyclic
 from flexcvx.profiles import Horizon, stage_starts, step_lengths
+from flexcvx.results.sense import MAX, SENSES
 from flexcvx.risk import per_stage
 from flexcvx.stage import Unit, fleet
 from flexcvx.uncertainty import Uncertainty
@@ -35,6 +36,8 @@ def compose(model: Portfolio) -> tuple[Horizon, tuple[Part, ...], Problem]:
     discount = checks.positive("discount", model.discount, high=1)
     per_stage(model.risk, stages)
     named = labels(model)
+    if not isinstance(model.sense, str) or model.sense not in SENSES:
+        raise InputError(f"sense: is {model.sense!r:.60}; write 'min' for cost or 'max' for profit")
     uncertainty = Certain() if model.uncertainty is None else model.uncertainty
     _expect(
         "uncertainty", uncertainty, Uncertainty, "an Independent, a Markov, a Tree or a Product"
@@ -77,7 +80,13 @@ def compose(model: Portfolio) -> tuple[Horizon, tuple[Part, ...], Problem]:
         )
     problem = compile_problem(parts, horizon, graph, discount=discount, initial=initial)
     description = named | {"portfolio": inventory(model, units, horizon)}
-    return replace(horizon, description=description), tuple(parts), problem
+    for name in model.units if model.sense == MAX.name else ():
+        if f"{name}.{MAX.noun}" in problem.labels:
+            raise InputError(
+                f"units.{name}: the name {MAX.noun!r} is taken, since the model maximises and "
+                "reports each unit's; choose another"
+            )
+    return replace(horizon, description=description, sense=model.sense), tuple(parts), problem
 
 
 def _all_units(model: Portfolio) -> dict[str, Unit]:

@@ -93,6 +93,7 @@ class Controller(ABC):
                 after[observations.OUTCOME] = int(scaled.graph.layers[place].label[outcome])
             if (memory := scaled.graph.memory(place, outcome)) is not None:
                 after[observations.MEMORY] = memory
+        dispatch = self._compiled.sense.quantities(dispatch)
         return Decision(dispatch, dispatch.get("price"), after, violations)
 
     def _is_reported(self, name: str) -> bool:

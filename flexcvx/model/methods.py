@@ -17,6 +17,7 @@ from flexcvx.parallel import one_thread
 from flexcvx.prices.choice import suits_prices
 from flexcvx.results import TreeSolution, nested_values
 from flexcvx.results.progress import SolveProgress
+from flexcvx.results.sense import Sense
 from flexcvx.risk import RiskMeasure
 from flexcvx.scaling import Rejected, Scaled, certify, first_scaling, until_certified
 from flexcvx.scaling.search import RESOLUTION
@@ -29,7 +30,7 @@ from flexcvx.training.deadline import Deadline
 from flexcvx.training.earlier import Earlier, Reuse
 from flexcvx.training.loop import Trainer
 from flexcvx.training.options import Options
-from flexcvx.training.record import Progress, Record
+from flexcvx.training.record import Progress, Record, stated
 
 
 class Parts(NamedTuple):
@@ -169,6 +170,7 @@ class Learnt:
         options: Options,
         deadline: Deadline,
         save: Callable[[], None],
+        sense: Sense,
         warm: tuple[Earlier, Reuse | None] | None = None,
     ) -> None:
         """Learn more. If the certificate calls for another scaling, learning starts afresh."""
@@ -186,9 +188,9 @@ class Learnt:
                 saved_at = deadline.seconds
             if options.progress:
                 with one_thread():  # the user's own solves must not meet our pool of threads
-                    options.progress(progress)
+                    options.progress(stated(progress, sense))
             else:
-                LINE.show(progress)
+                LINE.show(progress, sense=sense)
 
         def attempt(problem: Scaled) -> None:
             nonlocal reuse
@@ -218,5 +220,5 @@ class Learnt:
                 raise
             self.is_on_trial = False
             if not options.progress:
-                LINE.show(self.record.latest, self.record.status)
+                LINE.show(self.record.latest, self.record.status, sense)
             save()

@@ -48,13 +48,15 @@ class Model(CompiledPortfolio):
         cyclic: Whether the last stage is followed by the first, for ever. It needs a `discount`
             below 1.
         terminal: What the final states are worth: a `TerminalValue` by names such as
-            "battery.energy", a convex function of the states by those names, or a cyclic policy's
-            `terminal_value()`.
+            "battery.energy", their convex cost as a function of the states by those names, or a
+            cyclic policy's `terminal_value()`.
         initial: Values for the first states by those names, in place of the units' own.
         currency: What costs are counted in, such as "EUR". It labels reports and figures, and
             converts nothing.
         power_unit: What power is counted in, such as "kW", and so energy in kWh. It too is only a
             label.
+        sense: "max" reports profit, which is revenue less cost, and swaps the roles of the bounds.
+            It changes no decision: whatever is written as a cost stays one.
     """
 
     @property
@@ -174,6 +176,8 @@ class Model(CompiledPortfolio):
             "risk": own.describe(None),
             "states": str(len(own.problem.initial)),
         }
+        if self.sense == "max":
+            facts["sense"] = "maximises profit"
         if self.buses:
             facts["grid"] = f"{len(self.buses)} buses, {len(self.lines or ())} lines"
         first = {part.name: part.blocks[0] for part in own.parts}

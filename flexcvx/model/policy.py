@@ -31,7 +31,7 @@ from flexcvx.risk import RiskMeasure
 from flexcvx.training.deadline import Deadline
 from flexcvx.training.earlier import Earlier, Reuse
 from flexcvx.training.options import Options
-from flexcvx.training.record import Progress
+from flexcvx.training.record import Progress, stated
 from flexcvx.units.learnt_value import LearntValue
 
 Model = TypeVar("Model", bound=CompiledPortfolio)
@@ -70,19 +70,28 @@ class Policy(Controller, Generic[Model]):
         return self._learnt.record.status
 
     @property
-    def lower_bound(self) -> float:
-        """No policy does better than this."""
-        return self._learnt.record.latest.lower_bound
+    def _bounds(self) -> Progress:
+        return stated(self._learnt.record.latest, self._compiled.sense)
+
+    @property
+    def lower_bound(self) -> float | Any:
+        """No policy costs less. If the model maximises: the optimum is at least this, or None."""
+        return self._bounds.lower_bound
 
     @property
     def upper_bound(self) -> float | None:
         """The optimum is at most this, in the sense that `upper_bound_kind` names."""
-        return self._learnt.record.latest.upper_bound
+        return self._bounds.upper_bound
+
+    @property
+    def lower_bound_kind(self) -> str:
+        """It is "deterministic", unless the model maximises and the two kinds change places."""
+        return self._bounds.lower_bound_kind
 
     @property
     def upper_bound_kind(self) -> str:
         """One of "exact", "deterministic", "statistical" and "none"."""
-        return self._learnt.record.latest.upper_bound_kind
+        return self._bounds.upper_bound_kind
 
     @property
     def gap(self) -> float | None:
@@ -91,8 +100,9 @@ class Policy(Controller, Generic[Model]):
 
     @property
     def confidence_interval(self) -> tuple[float, float] | None:
-        """The 95% interval for the expected cost behind a statistical upper bound."""
-        return self._learnt.record.interval
+        """The 95% interval for the expected cost, or profit, behind a statistical bound."""
+        interval = self._learnt.record.interval
+        return interval and self._compiled.sense.between(*interval)
 
     @property
     def iterations(self) -> int:
@@ -110,11 +120,12 @@ class Policy(Controller, Generic[Model]):
         latest = {progress.iteration: progress for progress in self._learnt.record.history}
         table = np.array([progress[1:4] for progress in latest.values()], dtype=float)
         names = ("seconds", "lower_bound", "upper_bound")
-        return xr.Dataset(
+        in_costs = xr.Dataset(
             {name: ("iteration", column) for name, column in zip(names, table.T, strict=True)},
             {"iteration": list(latest)},
-            {"upper_bound_kind": self.upper_bound_kind},
+            {"upper_bound_kind": self._learnt.record.latest.upper_bound_kind},
         )
+        return self._compiled.sense.stated(in_costs)
 
     def train(
         self,
@@ -256,7 +267,8 @@ class Policy(Controller, Generic[Model]):
     def value(self, stage: int, state: Mapping[str, Any] | None = None) -> float:
         """A lower bound on the cost from `stage` on, before its outcome is seen.
 
-        It is tight where training has been, and infinite at a known dead end.
+        It is tight where training has been, and infinite at a known dead end. If the model
+        maximises, it is an upper bound on the profit.
 
         Args:
             stage: As for `decide`.
@@ -270,7 +282,8 @@ class Policy(Controller, Generic[Model]):
             )
         futures = self._learnt.futures
         vector = futures.problem.state_for_solver(place, vector)
-        return futures.value(place, vector, context) * futures.problem.cost_unit
+        cost = futures.value(place, vector, context) * futures.problem.cost_unit
+        return self._compiled.sense.amount(cost)
 
     def terminal_value(self, *, relative: bool = False) -> LearntValue:
         """What a cyclic model's states are worth at the end of a cycle, as a model's `terminal`.
@@ -303,17 +316,14 @@ class Policy(Controller, Generic[Model]):
         return self._learnt.futures
 
     def _facts(self) -> dict[str, str]:
-        upper = (
-            "none"
-            if self.upper_bound is None
-            else f"{self.upper_bound:.7g} ({self.upper_bound_kind})"
-        )
+        sense, (*_, lower, upper, kind) = self._compiled.sense, self._learnt.record.latest
+        reached = "none" if upper is None else f"{sense.amount(upper):.7g} ({kind})"
         facts = {
             "method": METHOD_NAMES[self.method],
             "risk": self._compiled.describe(self.risk),
             "status": f"{self.status} after {self.iterations} iterations",
-            "lower bound": f"{self.lower_bound:.7g}",
-            "upper bound": upper,
+            f"{sense.proven} bound": f"{sense.amount(lower):.7g}",
+            f"{sense.reached} bound": reached,
             "gap": "unknown" if self.gap is None else f"{self.gap:.3%}",
         }
         if self.warm_start:
@@ -372,14 +382,16 @@ def _train(
     deadline: Deadline,
     warm: tuple[Earlier, Reuse | None] | None = None,
 ) -> None:
-    path = options.checkpoint
-    learnt.train(options, deadline, lambda: None if path is None else policy.save(path), warm)
+    path, sense = options.checkpoint, compiled(policy.model).sense
+    learnt.train(
+        options, deadline, lambda: None if path is None else policy.save(path), sense, warm
+    )
     if learnt.record.status in ("stalled", "time_limit") and (note := advice_on(policy)):
         notices.warn(note)
 
 
 def advice_on(policy: Policy) -> str | None:
-    return advice(policy._learnt.method, policy._learnt.record)
+    return advice(policy._learnt.method, policy._learnt.record, compiled(policy.model).sense)
 
 
 def future_costs(policy: Policy) -> FutureCosts:

@@ -39,6 +39,7 @@ class Portfolio:
     initial: Mapping[str, Any] | None = None
     currency: str | None = None
     power_unit: str | None = None
+    sense: str = "min"
 
     def __post_init__(self) -> None:
         if np.iterable(self.step_hours):

@@ -21,7 +21,7 @@ from flexcvx.units import Balance, Line, TerminalValue
 
 _OF_THE_CASE = (
     *("stages", "step_hours", "start", "timezone", "discount", "risk", "version"),
-    *("currency", "power_unit", "cyclic"),
+    *("currency", "power_unit", "sense", "cyclic"),
 )
 
 
@@ -73,7 +73,9 @@ def _case(document: Table, folder: Path, refit: Refit | None) -> Case:
         "initial": {name: fixed(f"initial.{name}", initial[name]) for name in initial} or None,
     }
     given |= {
-        name: document[name] for name in ("currency", "power_unit", "cyclic") if name in document
+        name: document[name]
+        for name in ("currency", "power_unit", "sense", "cyclic")
+        if name in document
     }
     if "discount" in document:
         given["discount"] = numbers("discount", document["discount"])

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from flexcvx import notices
 from flexcvx.checks import Floats
 from flexcvx.errors import FlexcvxWarning, InputError, SolveError
 from flexcvx.evaluate import account
@@ -19,6 +18,8 @@ from flexcvx.evaluate.trials import finding, training_variables
 from flexcvx.model import Model, Policy, compiled
 from flexcvx.parallel import Workers
 from flexcvx.results.sense import in_costs
+
+_MOST_MEMBERS_SHOWN = 50  # the example day needs a fleet's energy recorded on every path
 
 
 def backtest(
@@ -62,16 +63,20 @@ def backtest(
     by_name = dict(
         zip(compiled(model).problem.graph.names, np.moveaxis(observed, 2, 0), strict=True)
     )
-    runs, notes, shown = {}, [], account.example_variables(model)
+    sizes = {
+        name: len(own) for name, own in compiled(model).problem.labels.items() if own is not None
+    }
+    shown = [n for n in account.example_variables(model) if sizes.get(n, 1) <= _MOST_MEMBERS_SHOWN]
+    runs, notes, wanted = {}, [], [*kept, *shown]
     for name, policy in policies.items():
         try:
             runs[name] = policy.simulate(
-                by_name, keep=recorded(policy.model, kept), workers=workers
+                by_name, keep=recorded(policy.model, wanted), workers=workers
             )
         except SolveError as error:
             raise type(error)(f"policy {name!r}: {error}") from None
         notes += [f"{name}: {note}" for note in runs[name].attrs.get("warnings", "").splitlines()]
-    runs |= run_baselines(yardsticks, model, observed, recorded(model, kept), workers)
+    runs |= run_baselines(yardsticks, model, observed, recorded(model, wanted), workers)
     notes += [n for name in yardsticks for n in runs[name].attrs.get("warnings", "").splitlines()]
 
     runs = {name: in_costs(run) for name, run in runs.items()}
@@ -91,18 +96,11 @@ def backtest(
     if notes:
         result.attrs["warnings"] = "\n".join(notes)
     path, own = account.typical(table[0, 0]), compiled(model)
-    # Recording these on every path would take too much memory for a fleet.
-    alone = {name: values[[path]] for name, values in by_name.items()}
-    with notices.held():
-        days = [p.simulate(alone, keep=recorded(p.model, shown)) for p in policies.values()]
-        days += run_baselines(
-            yardsticks, model, observed[[path]], recorded(model, shown), None
-        ).values()
     examples = [
         account.example_table(
-            {n: day[n][0].to_numpy() for n in shown if n in day}, shown, model.stages
+            {name: run[name][path].to_numpy() for name in shown if name in run}, shown, model.stages
         )
-        for day in map(in_costs, days)
+        for run in runs.values()
     ]
     left_out = getattr(paths, "attrs", {}).get("days_left_out", ())
     dates = account.dates_of(result)

@@ -1,6 +1,7 @@
 """Which days a backtest on the calendar can run, and the model of each."""
 
 import dataclasses
+import datetime
 import numbers
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -170,7 +171,10 @@ def on_clock_of(field: str, series: Any, start: pd.Timestamp) -> Any:
 def _dates(given: Any) -> pd.DatetimeIndex:
     try:
         dates = pd.DatetimeIndex(
-            [pd.Timestamp(d) for d in ([given] if isinstance(given, str) else given)]
+            [
+                pd.Timestamp(d)
+                for d in ([given] if isinstance(given, str | datetime.date) else given)
+            ]
         )
         if len(dates) and not dates.hasnans:
             return dates.tz_localize(None).normalize()

@@ -227,7 +227,8 @@ def walk(
                 run.day(contestants, process, before, day, after)
         except FlexcvxError as error:
             raise type(error)(f"{day.date:%Y-%m-%d}: {error}") from None
-        run.data_notes.add(day, held)
+        # A day without vehicles is nothing to warn of, if it lies among their stays.
+        run.data_notes.add(day, (note for note in held if "none overlaps the horizon" not in note))
     return run.result(contestants, place, bootstrap, every if fit else 0)
 
 

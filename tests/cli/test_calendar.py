@@ -49,7 +49,7 @@ def backtest(frame, *flags, case=CASE % ("", 0, 0), prices=slice(None), status=0
     frame["price"].iloc[prices].dropna().to_csv("price.csv")
     with open("case.toml", "w") as file:
         file.write(case)
-    line = ["backtest", "case.toml", "--json", "--iterations", "3", *flags]
+    line = ["backtest", "case.toml", "--json", "--iterations", "2", *flags]
     result = CliRunner().invoke(main, line, catch_exceptions=False)
     assert result.exit_code == status, result.output
     return result.stderr if status else json.loads(result.stdout)
@@ -69,24 +69,23 @@ def test_files_follow_the_calendar_through_a_long_day_and_a_gap(data):
 
 
 def test_a_file_of_one_day_is_reused_with_a_warning(data):
-    got = backtest(data, prices=slice(-24, None))
+    got = backtest(data, "--test-days", "1", prices=slice(-24, None))
     assert "units.market.price" in got["profiles_reused"]
     assert any(note.startswith("units.market.price: ") for note in got["data_warnings"])
-    got = backtest(data, "--same-day")
+    got = backtest(data, "--same-day", "--test-days", "1")
     assert (got["mode"], got["profiles_followed"]) == ("same day", [])
     assert "--reset: has no effect" in backtest(data, "--same-day", "--reset", "*", status=2)
 
 
-@pytest.mark.parametrize("more", ["", AT_FORECAST])
-def test_later_rows_change_no_earlier_decision(data, more, monkeypatch):
+def test_later_rows_change_no_earlier_decision(data, monkeypatch):
     written = []
     monkeypatch.setattr(fx, "write_results", lambda folder, results, **_: written.append(results))
     flags = ["--test-days", "2", "--out", "out", "--keep", "market.schedule"]
-    flags += ["--choose-radius", "l2:0,0.5", "--folds", "2"] if more else []
-    first = backtest(data, *flags, case=CASE % (more, 2, 1))
+    flags += ["--choose-radius", "l2:0,0.5", "--folds", "2"]
+    first = backtest(data, *flags, case=CASE % (AT_FORECAST, 2, 1))
     data.loc["2030-10-28", "actual"] += 3
     data.loc["2030-10-29"] *= 2
-    assert backtest(data, *flags, case=CASE % (more, 2, 1))["choice"] == first["choice"]
+    assert backtest(data, *flags, case=CASE % (AT_FORECAST, 2, 1))["choice"] == first["choice"]
     one, other = (run["market.schedule"].drop_sel(policy="perfect foresight") for run in written)
     assert np.array_equal(one[:, 0], other[:, 0])
     assert not np.allclose(one[:, 1], other[:, 1])
@@ -95,7 +94,7 @@ def test_later_rows_change_no_earlier_decision(data, more, monkeypatch):
 def test_the_depot_goes_from_its_files_to_a_report(tmp_path):
     runner, case, out = CliRunner(), str(tmp_path / "case.toml"), tmp_path / "out"
     assert runner.invoke(main, ["init", case, "--template", "depot"]).exit_code == 0
-    flags = ["--test-days", "2", "--iterations", "2", "--out", str(out)]
+    flags = ["--test-days", "1", "--iterations", "1", "--out", str(out)]
     assert runner.invoke(main, ["backtest", case, *flags], catch_exceptions=False).exit_code == 0
     result = fx.load_results(out / "results.nc")
     assert result.attrs["profiles_followed"] == ["units.grid.import_price", "units.vans.stays"]

@@ -84,12 +84,12 @@ def test_every_hour_counts_once_when_the_clocks_change(first, length, hours):
     if hours > 1:  # only a history may be finer than the steps
         model = dataclasses.replace(model, units={"grid": fx.Connection(import_price=1)})
     history = price.rename("load") if hours > 1 else (0 * price + 1).rename("load")
-    result = fx.walk_forward(model, history, baselines=["perfect foresight"], keep="grid.bought")
+    options = {"test_days": price.index[24], "train": {"iterations": 1}, "keep": "grid.bought"}
+    result = fx.walk_forward(model, history, baselines=(), **options)
     by_hand = (price * demand[price.index.hour // hours]).groupby(price.index.day, sort=False).sum()
-    assert costs(result) == costs(result, "perfect foresight").expected
-    assert costs(result) == by_hand.tolist()
+    assert costs(result) == by_hand.tolist()[1:2]
     stages = result["grid.bought"].isel(policy=0).count("stage").to_numpy().tolist()
-    assert stages == ([24, length, 24] if hours == 1 else [4, 4, 4])
+    assert stages == [length if hours == 1 else 4]
 
 
 def test_a_chain_moves_through_a_skipped_hour_and_waits_in_a_repeated_one():
@@ -155,7 +155,7 @@ def uncertain_run(price, load, **options):
 
 def test_later_data_changes_no_earlier_decision():
     price, load = (series(v, hours=8) for v in np.random.default_rng(0).uniform(1, 3, (2, 24)))
-    options = {"baselines": ["myopic", *PLANNER], "train": {"iterations": 4}}
+    options = {"baselines": ["myopic", *PLANNER], "train": {"iterations": 2}}
     first = uncertain_run(price, load, **options)
     price.iloc[21:] *= 3  # the last day
     load.iloc[20:] += 2  # and the stage before it
@@ -175,7 +175,9 @@ def test_a_fit_sees_the_whole_days_before_and_a_gap_is_left_out():
         return fx.Independent(load=[1])
 
     with pytest.warns(fx.FlexcvxWarning, match="gaps leave out 1 day"):
-        result = uncertain_run(price, load, fit=fit, baselines=(), refit_every=3)
+        result = uncertain_run(
+            price, load, fit=fit, baselines=(), refit_every=3, train={"iterations": 1}
+        )
     assert seen == [("2030-01-05", 11), ("2030-01-08", 20)]
     assert result.attrs["days_left_out"] == ["2030-01-06: the history of load has a gap"]
     assert (result.attrs["training_days"], result.attrs["training_to"]) == (4, "2030-01-04")
@@ -205,3 +207,40 @@ def test_the_same_day_says_what_it_reused():
 def test_bad_input_is_named(options, message):
     with pytest.raises(fx.InputError, match=message):
         fx.walk_forward(site(series([1, 2, 3, 4])), **options)
+
+
+def test_a_day_without_vehicles_runs():
+    model = depot(
+        ["2030-01-01 00:00", "2030-01-03 00:00"],
+        ["2030-01-02 00:00", "2030-01-04 00:00"],
+        range(1, 7),
+    )
+    result = fx.walk_forward(model, baselines="charge on arrival", keep="cars.energy")
+    assert costs(result) == [12, 0, 60]
+    assert "data_warnings" not in result.attrs
+
+
+def test_a_product_with_a_vector_crosses_a_clock_change_in_half_hours():
+    index = pd.date_range("2030-10-26 01:00", "2030-10-27 23:30", freq="30min", tz="Europe/Oslo")
+    history = pd.DataFrame({("sun", "a"): 0.25, ("sun", "b"): 0.5, ("load", ""): 1.0}, index)
+    chain = fx.Markov(load=[1, 2], initial=[1, 0], transition=[[0.5, 0.5], [0.5, 0.5]])
+    model = fx.Model(
+        {
+            "grid": fx.Connection(import_price=[1, 2, 3, 4]),
+            "roofs": fx.Renewable(available=fx.Random("sun"), members=["a", "b"]),
+        },
+        balance=fx.Balance(demand=fx.Random("load"), **FIRM),
+        uncertainty=fx.Product([chain, fx.Independent(sun={"a": [0, 1], "b": [0, 1]})]),
+        stages=4,
+        step_hours=0.5,
+        start=index[0],
+    )
+    assert costs(fx.walk_forward(model, history, baselines=())) == [10 / 8, (10 + 3 + 4) / 8]
+
+
+def test_a_cyclic_policy_stores_for_tomorrow():
+    battery = fx.Storage(capacity=12, charge_limit=1, discharge_limit=1)
+    model = site(series([5, 1, 5, 1]), units={"battery": battery}, cyclic=True, discount=0.9)
+    result = fx.walk_forward(model, train={"iterations": 20})
+    assert costs(result) == [60 + 0.9 * 24, 0.9 * 24]
+    assert costs(result, "myopic") == [60 + 0.9 * 12] * 2

@@ -66,6 +66,7 @@ class Declared:
     labels: pd.Index | None = None
     start: cp.Variable | None = None
     initial: Floats | None = None
+    whole: tuple[int, ...] = ()  # the entries that are whole numbers, column by column
 
 
 @dataclass(eq=False)

@@ -120,6 +120,7 @@ class Stage:
         upper: Any = None,
         size: Size | None = None,
         timing: Timing = "after_outcome",
+        integer: Any = False,
     ) -> cp.Variable:
         """Declare a decision, and return its CVXPY variable.
 
@@ -134,10 +135,13 @@ class Stage:
                 "before_outcome" (at the end of the stage before), "before_horizon" (each stage's
                 value, before the first stage) or "once" (one value for all stages, before the
                 first).
+            integer: Whether it takes only whole values: True, or True or False for each entry. With
+                the bounds 0 and 1, it is an on/off decision.
         """
         if timing not in get_args(Timing):
             raise checks.unknown(f"{self._field}.timing", "timing", timing, get_args(Timing))
-        return self._declare(name, timing, lower, upper, self._entries(name, size)).variable
+        labels = self._entries(name, size)
+        return self._declare(name, timing, lower, upper, labels, integer).variable
 
     def state(
         self,
@@ -147,6 +151,7 @@ class Stage:
         lower: Any = None,
         upper: Any = None,
         size: Size | None = None,
+        integer: Any = False,
     ) -> State:
         """Declare a quantity that carries over to the next stage. The bounds hold at its end.
 
@@ -158,12 +163,14 @@ class Stage:
             size: A count or labels makes it a vector, and a pair of them a matrix. In a fleet it
                 has an entry for each member by default.
             initial: Its value before the first stage.
+            integer: Whether it takes only whole values: True, or True or False for each entry.
         """
         field, labels = f"{self._field}.{name}: initial", self._entries(name, size)
         if labels is None and (given := profiles.per_member(field, initial, None)).ndim:
             labels = self._entries(name, len(given))
         first = terms.state_values(field, initial, labels)
-        declared = self._declare(name, "state", lower, upper, labels, first)
+        declared = self._declare(name, "state", lower, upper, labels, integer, first)
+        terms.check_whole(field, first, declared.whole)
         return State(declared.start, declared.variable)
 
     def delay(self, name: str, value: Any, *, stages: int, initial: Any = 0.0) -> cp.Expression:
@@ -240,7 +247,7 @@ class Stage:
     ) -> None:
         """Warn when a result has the controls `first` and `second` both above zero.
 
-        A convex model cannot forbid that. A `reason` replaces the warning's usual cause and remedy.
+        Only an integer can forbid that. A `reason` replaces the warning's usual cause and remedy.
         """
         names = {id(known.variable): name for name, known in self._record.variables.items()}
         if id(first) not in names or id(second) not in names or first.shape != second.shape:
@@ -265,6 +272,7 @@ class Stage:
         lower: Any,
         upper: Any,
         labels: pd.Index | None,
+        integer: Any,
         initial: Floats | None = None,
     ) -> Declared:
         self._claim(name)
@@ -285,7 +293,10 @@ class Stage:
                 self.require(sign * variable <= sign * bound, name=f"{side} bound of {name}")
                 bound = None
             bounds.append(np.array(sign * np.inf) if bound is None else bound)
-        declared = Declared(name, role, variable, bounds[0], bounds[1], labels, start, initial)
+        whole = terms.chosen_entries(f"{field}: integer", integer, labels)
+        declared = Declared(
+            name, role, variable, bounds[0], bounds[1], labels, start, initial, whole
+        )
         self._record.variables[name] = declared
         return declared
 

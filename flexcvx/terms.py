@@ -157,6 +157,23 @@ def state_values(field: str, value: Any, index: pd.Index | None) -> Floats:
     return np.broadcast_to(fitting(field, numbers, shape_of(index)), shape_of(index))
 
 
+def chosen_entries(field: str, flags: Any, index: pd.Index | None) -> tuple[int, ...]:
+    """The positions of the entries for which a flag is true, column after column."""
+    if flags is False:
+        return ()
+    if np.asarray(flags).dtype != bool:
+        raise InputError(f"{field}: expected True or False, but got {flags!r:.60}")
+    return tuple(
+        np.flatnonzero(state_values(field, flags * np.ones(()), index).ravel("F")).tolist()
+    )
+
+
+def check_whole(field: str, values: Floats, entries: Sequence[int]) -> None:
+    chosen = np.ravel(values, "F")[list(entries)]
+    for value in chosen[chosen != np.round(chosen)][:1]:
+        raise InputError(f"{field}: is {value}, but the state is integer; give a whole number")
+
+
 def labels(field: str, given: Labels) -> pd.Index:
     if isinstance(given, str) or not hasattr(given, "__len__"):
         return pd.RangeIndex(checks.count(field, given, high=_MOST_ENTRIES))

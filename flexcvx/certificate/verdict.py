@@ -21,6 +21,7 @@ _IDLE = 6e-7  # of the size of a term that is near 0: a constraint may add up se
 _NOISE = 2e-9  # of a balance's largest demand: a smaller one, as 1e-11 beside 3, may go unserved
 _ROUNDING = 1e-10  # of a balance's terms: a miss that stands, whatever it is worth
 _WORTH = 1e-5  # of what is spent: the most that a miss may cost at its bus's lowest price
+_LAST_BITS = 1e-15  # of a constraint's terms
 _SHAKES = 4
 
 
@@ -82,6 +83,7 @@ class _Stage:
         self._features = program.features(outcomes)
         # A variable that stays near 0 has no size of its own to measure its rounding against.
         self._idle = np.exp2(problem.sizes.modest[self._readout.keys.columns])
+        self._is_whole = problem.sizes.is_whole[self._readout.keys.columns]
         self._costs = np.zeros((len(self._readout.units), len(columns)))
         # For each bus, the net injection and the size of its terms.
         self._balance = np.zeros((2, len(program.couplings), len(columns)))
@@ -113,7 +115,7 @@ class _Stage:
 
     @np.errstate(all="ignore")
     def objection(self, stake: float, spent: float) -> str | None:
-        found = self._broken_bound() or self._broken_balance(spent)
+        found = self._broken_bound() or self._fraction() or self._broken_balance(spent)
         for unit in self._readout.units:
             for name, constraint in _conditions(unit.block.declaration):
                 if not found and (miss := self._miss(unit, constraint)):
@@ -140,6 +142,14 @@ class _Stage:
                     return f"{owner}: {text or 'a bound'} is missed by {miss[row, column]:.3g}"
         return None
 
+    def _fraction(self) -> str | None:
+        integers = self._program.integers
+        values = self._columns[:, integers]
+        for row, entry in np.argwhere(values != np.round(values))[:1]:
+            owner, text, _ = self._program.column_names.describe(integers[entry])
+            return f"{owner}: {text} is {float(values[row, entry])!r}, which is not whole"
+        return None
+
     def _broken_balance(self, spent: float) -> str | None:
         """Each unit's net injection is one term, so that flows which cancel hide nothing.
 
@@ -162,6 +172,14 @@ class _Stage:
         broken = ~(small & cheap)
         return f"the balance is missed by {miss[broken].max():.3g}" if broken.any() else None
 
+    def _is_switched(self, unit: Placed, constraint: cp.Constraint) -> bool:
+        """Whether a constraint ties continuous variables to integer ones."""
+        if not self._program.is_mixed:
+            return False
+        own = unit.block.columns | unit.block.helpers
+        used = [unit.columns[own[v.id]] for v in constraint.variables() if v.id in own]
+        return len({bool(kind) for columns in used for kind in self._is_whole[columns]}) == 2
+
     def _miss(self, unit: Placed, constraint: cp.Constraint) -> float:
         """By how much a constraint is broken; 0 if the decisions' last digits explain it."""
         both = sides(constraint, self._leaves(unit, self._columns))
@@ -169,7 +187,10 @@ class _Stage:
             return 0.0
         gap = np.nan_to_num(both[0] - both[1], nan=np.inf, neginf=0)
         miss = np.abs(gap) if is_equality(constraint) else gap
-        allowed = FEASIBILITY * np.nan_to_num(np.abs(both[0]) + np.abs(both[1]), posinf=0)
+        # An integer has no last digits, so a huge factor on it excuses no miss.
+        is_switched = self._is_switched(unit, constraint)
+        share = _LAST_BITS if is_switched else FEASIBILITY
+        allowed = share * np.nan_to_num(np.abs(both[0]) + np.abs(both[1]), posinf=0)
         if np.all(miss <= allowed):
             return 0.0
         miss, gap, allowed = (
@@ -179,6 +200,7 @@ class _Stage:
         rows = np.flatnonzero((miss > allowed).any(axis=1))
         columns, allowed, rng = self._columns[rows], allowed[rows], np.random.default_rng(0)
         digits = np.maximum(FEASIBILITY * np.abs(columns), _IDLE * self._idle)
+        digits[:, self._is_whole] *= not is_switched
         for _ in range(_SHAKES):
             shake = rng.choice([-1, 1], len(self._idle)) * rng.uniform(0.5, 1, len(self._idle))
             left, right = (

@@ -144,6 +144,7 @@ def _initial_state(states: list[Carried], overrides: Mapping[str, Any]) -> Float
         if name not in known:
             raise checks.unknown("initial", "state", name, known)
         values[name] = state_value(f"initial.{name}", value, known[name].labels)
+        terms.check_whole(f"initial.{name}", np.asarray(values[name]), known[name].whole)
     return np.concatenate([np.zeros(0), *(np.ravel(np.asarray(v), "F") for v in values.values())])
 
 

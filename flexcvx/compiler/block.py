@@ -54,6 +54,7 @@ class Part(NamedTuple):
     field: str  # what errors call it
     prefix: str  # of its variables' names in results
     blocks: tuple[Block | None, ...]
+    has_integers: bool = False
 
     @property
     def states(self) -> dict[str, Declared]:

@@ -103,6 +103,7 @@ class Columns:
         self._upper: list[Affine] = []
         self._tags: list[tuple[Tag, int]] = []
         self._key: list[Ints] = []
+        self._whole: set[int] = set()
         blocks = [(p, b) for p in parts if stage >= 0 and (b := p.blocks[stage])]
         here = list(declared_in(parts, stage)) if stage >= 0 else []
         known = {item.key for item in entering}
@@ -133,6 +134,7 @@ class Columns:
             self._extend(Tag("", None), "idle", *[self._fixed(np.zeros(1))] * 2)
         self.lower, self.upper = Affine.join(self._lower), Affine.join(self._upper)
         self.key = np.concatenate(self._key)
+        self.integers = np.array(sorted(self._whole), np.intp)
 
     def names(self, wording: str) -> Names:
         worded = [
@@ -166,6 +168,7 @@ class Columns:
                 values = [self._fixed(np.full(size, free)).base, *(bound.base for bound in found)]
                 found = [Affine.constant(tightest.reduce(values), self.features.size)]
             sides.append(found[0])
+        self._whole.update(self.count + entry for version, _ in versions for entry in version.whole)
         tag = Tag(part.field, declared.name, declared.labels)
         return self._extend(tag, (part.name, declared.name), *sides)
 

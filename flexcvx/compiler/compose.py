@@ -79,6 +79,7 @@ def compose(
     pairs = [(row, total) for total, rows in enumerate(totals.values()) for row in rows]
     ends = np.cumsum([0, *[1] * len(totals), *map(len, shown.values())])
     spans = {name: slice(ends[i], ends[i + 1]) for i, name in enumerate([*totals, *shown])}
+    is_mixed = any(part.has_integers for part in parts)
     for chosen in _same_structure(whole, kind, columns):
         every, stages = _without_zeros(rows_in(whole, chosen)), columns.stages[chosen]
         lower, upper, bound_names, folded = _fold_bounds(every, kind, row_names, columns, chosen)
@@ -105,6 +106,8 @@ def compose(
             lower_names=bound_names[0],
             upper_names=bound_names[1],
             row_names=Names.join([balances, row_names.take(kept)]),
+            integers=columns.integers,
+            is_mixed=is_mixed,
         )
         reported = [
             _sums(every, pairs, len(totals)),

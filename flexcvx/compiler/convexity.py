@@ -17,8 +17,9 @@ def check_convex(field: str, declaration: Declaration) -> None:
             flags = variable.attributes
             if flags["boolean"] or flags["integer"] or isinstance(term, cp.FiniteSet):
                 raise NotConvexError(
-                    f"{field}: the variable {variable.name()} is integer, which makes the model "
-                    "not convex; let it take any value between its bounds"
+                    f"{field}: the variable {variable.name()} is integer, but the solvers would "
+                    "not know; declare it with stage.control(..., integer=True), and with lower=0 "
+                    "and upper=1 if it is on or off"
                 )
         _check_settings(field, term)
         if not fine:

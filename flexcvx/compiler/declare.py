@@ -99,7 +99,8 @@ def declare(
             known |= shared_blocks(np.array(stages))
         blocks = [known.get(index) or block_at(index) for index in range(horizon.stages)]
         _check_alike(field, [block.declaration for block in blocks if block])
-    return Part(name, field, prefix, tuple(blocks))
+    variables = (v for block in set(blocks) if block for v in block.declaration.variables.values())
+    return Part(name, field, prefix, tuple(blocks), any(v.whole for v in variables))
 
 
 def _holds_in_each_stage(
@@ -132,7 +133,7 @@ def _outline(declaration: Declaration) -> list[object]:
     """What a digest leaves out."""
     variables = declaration.variables.values()
     return [
-        [(v.name, v.role, v.variable.shape) for v in variables],
+        [(v.name, v.role, v.variable.shape, v.whole) for v in variables],
         [v.initial.tolist() for v in variables if v.initial is not None],
         list(declaration.reports),
         declaration.opposed,

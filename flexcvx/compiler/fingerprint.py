@@ -76,6 +76,7 @@ def _probe(declaration: Declaration, stage: int, outcome: Floats, size: float) -
     total += sum(joined(constraint) for _, constraint in declaration.constraints)
     for name, declared in declaration.variables.items():
         total += digest(f"{name} lower", declared.lower) + digest(f"{name} upper", declared.upper)
+        total += len(declared.whole)
     return total + sum(
         joined(limit) for helper in list(helpers.values()) for limit in helper.domain
     )

@@ -90,7 +90,8 @@ class _Reader:
             ]
             (lower, low_known), (upper, up_known) = (bound.merged().fixed() for bound in bounds)
             lower, upper = np.where(low_known, lower, -np.inf), np.where(up_known, upper, np.inf)
-            own = self._add(variable, f"{name} {declared.role}", (lower != 0) | (upper != 0))
+            whole = f" whole {declared.whole}" * bool(declared.whole)
+            own = self._add(variable, f"{name} {declared.role}{whole}", (lower != 0) | (upper != 0))
             if declared.start is not None:
                 self._add(declared.start, f"{name} start", name not in idle)
             ranges.append((own.key, lower, upper))

@@ -66,6 +66,11 @@ class Stages:
         return tuple(all_features(maps, [layer.values for layer in self.graph.layers]))
 
     @property
+    def is_mixed(self) -> bool:
+        """Whether some decisions are integers."""
+        return self.programs[0].is_mixed
+
+    @property
     def most_states(self) -> int:
         return max(program.incoming for program in self.programs)
 

@@ -7,7 +7,7 @@ The first columns of z are fixed to the incoming state, and `outgoing` picks the
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -283,6 +283,9 @@ class Program:
     lower_names: Names
     upper_names: Names
     row_names: Names
+    # The columns that are whole numbers. They are never incoming ones, and are never scaled.
+    integers: Ints = field(default_factory=lambda: np.zeros(0, np.intp))
+    is_mixed: bool = False  # whether any stage of its model has such columns
 
     @cached_property
     def columns(self) -> int:

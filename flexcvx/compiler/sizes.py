@@ -74,11 +74,13 @@ class Sizes:
         # Of each row: its largest constant, and the largest that its terms are drawn to.
         self.room, self._target = np.zeros((2, count))
         self.declared, self._is_column, self._conic = np.zeros((3, count), bool)
-        self._is_state, self._is_equation = np.zeros((2, count), bool)
+        self._is_state, self._is_equation, self.is_whole = np.zeros((3, count), bool)
         self._own_cells: list[Ints] = []  # of each state in the rows that give its change
         self._cells: list[tuple[Ints, Floats]] = []
         self._usual: list[tuple[Ints, Floats]] = []
         self._relations: dict[bytes, Floats] = {}
+        for alike in stages:
+            self.is_whole[alike.keys.columns[alike.program.integers]] = True
         for alike in stages:
             self._pool(alike)
         start = stages[0].keys.columns[: len(initial)]
@@ -112,7 +114,12 @@ class Sizes:
         columns, rows = keys.columns, keys.rows[form.leaders]
         constant, own = form.rows.constant, slice(program.incoming, None)
         cells = rows[form.rows.row] * self.count + columns[form.rows.column]
-        self._cells.append((cells, largest(form.rows.coefficient, features).max(axis=1)))
+        entries = largest(form.rows.coefficient, features).max(axis=1)
+        # In power <= limit * on, the factor is a limit like any other.
+        is_limit = self.is_whole[columns[form.rows.column]] & (form.rows.row >= program.equalities)
+        is_limit &= form.rows.row < program.linear_rows
+        np.maximum.at(self.room, rows[form.rows.row[is_limit]], entries[is_limit])
+        self._cells.append((cells, np.where(is_limit, 0, entries)))
         starts, ends = (
             form.rows.column < program.incoming,
             np.isin(form.rows.column, program.outgoing),

@@ -38,6 +38,39 @@ def pinned(program: Program, columns: Ints) -> Program:
     return dataclasses.replace(wide, lower=fixed(wide.lower), upper=fixed(wide.upper))
 
 
+def relaxed(program: Program) -> Program:
+    """`program` with its integers free to take any value between their bounds."""
+    return dataclasses.replace(program, integers=_NONE, is_mixed=False)
+
+
+def sharpened(program: Program) -> Program:
+    """`program` with each inequality that has integers scaled by its other terms.
+
+    Scaled by its largest term, power <= 1e9 * on would let power through a solver's tolerance.
+    """
+    if not program.is_mixed:
+        return program
+    rows, (whole, rest) = program.rows, _term_sizes(program)
+    factors = np.where((whole > rest) & (rest > 0), 2 ** -np.round(np.log2(rest + (rest == 0))), 1)
+    return dataclasses.replace(program, rows=rows.rescaled(factors, np.ones(program.columns)))
+
+
+def leverage(program: Program) -> float:
+    """The most by which an integer's factor in an inequality exceeds those of the other terms."""
+    whole, rest = _term_sizes(program)
+    return float((whole[rest > 0] / rest[rest > 0]).max(initial=0))
+
+
+def _term_sizes(program: Program) -> Floats:
+    """For each inequality, the largest factor of an integer or incoming state, and of the rest."""
+    rows, sizes = program.rows, np.zeros((2, len(program.rows)))
+    terms = rows.coefficient.magnitudes()(np.ones((1, feature_count(program))))[0]
+    terms *= (rows.row >= program.equalities) & (rows.row < program.linear_rows)
+    is_held = np.isin(rows.column, program.integers) | (rows.column < program.incoming)
+    np.maximum.at(sizes, (1 - is_held, rows.row), terms)
+    return sizes
+
+
 def with_columns(program: Program, cost: Floats, entries: sp.sparray | None = None) -> Program:
     """`program` with more columns that are at least 0, and their `entries` in its rows."""
     size, features, rows = len(cost), feature_count(program), program.rows
@@ -99,6 +132,28 @@ def penalties_as_cones(program: Program) -> Program:
         _inserted(program, matrix, constant, len(program.rows)),
         cones=(*program.cones, *cones),
         penalties=NO_PENALTIES,
+    )
+
+
+def with_stage(program: Program, later: Program, features: Floats, entering: Ints) -> Program:
+    """`program` with the constraints of a `later` stage under one outcome, but not its costs.
+
+    That stage starts from the columns `entering`, and its own columns come last.
+    """
+    own, row = slice(later.incoming, None), features[None]
+    wide = with_columns(program, np.zeros(later.columns - later.incoming))
+    wide.lower.base[program.columns :] = later.lower(row)[0, own]
+    wide.upper.base[program.columns :] = later.upper(row)[0, own]
+    place = np.r_[entering, program.columns : wide.columns]
+    matrix = later.rows.matrix(later.columns, features)
+    matrix = matrix @ sp.eye_array(wide.columns, format="csr")[place]
+    constant, equal, linear = later.rows.constant(row)[0], later.equalities, later.linear_rows
+    wide = with_rows(wide, matrix[:equal], constant[:equal], equal=True)
+    wide = with_rows(wide, matrix[equal:linear], constant[equal:linear], equal=False)
+    return dataclasses.replace(
+        _inserted(wide, matrix[linear:], constant[linear:], len(wide.rows)),
+        cones=(*program.cones, *later.cones),
+        integers=np.r_[program.integers, place[later.integers]],
     )
 
 

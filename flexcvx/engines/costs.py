@@ -10,6 +10,7 @@ from flexcvx.compiler import Program, Stages
 TANGENT_PENALTIES = 200  # beyond this, Clarabel is quicker than rounds of tangents in HiGHS
 _COLD = 3.3  # what a cold start costs our simplex method, in hot ones
 _NUDGED = 2.5  # what breaking ties costs HiGHS, in plain solves
+_SEARCH, _FEWEST_NODES, _MOST_INTEGERS = 1e-2, 4, 200
 _CHEAP, _FEW_STATES = 6e-5, 20
 
 
@@ -45,7 +46,13 @@ def is_compiled(program: Program, *, break_ties: bool = False) -> bool:
 def is_batched(program: Program) -> bool:
     """Whether a stage is so small that solves by the thousand cost little."""
     seconds = simplex_seconds(program) * (_COLD if program.cones else 1)
-    return seconds < _CHEAP and len(program.outgoing) <= _FEW_STATES
+    return seconds < _CHEAP and len(program.outgoing) <= _FEW_STATES and not program.is_mixed
+
+
+def affordable_nodes(program: Program) -> int:
+    """How many nodes our own branching can solve in about the time of one search in HiGHS."""
+    nodes = int(_SEARCH / (_COLD * simplex_seconds(program) + 1e-6 * len(program.integers)))
+    return nodes if nodes >= _FEWEST_NODES and len(program.integers) <= _MOST_INTEGERS else 0
 
 
 def all_batched(problem: Stages) -> bool:

@@ -1,10 +1,35 @@
 """What follows a stage, as linear inequalities. Only this file knows how one is laid out."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from flexcvx.checks import Floats, Ints
+from flexcvx.compiler import Program
+
+
+class Guard(NamedTuple):
+    """The next stage under one outcome, which must be feasible in whole numbers.
+
+    The states from which it is may lie far apart, so that no cut can tell them from the others.
+    """
+
+    outcome: int
+    program: Program
+    features: Floats
+    future: "Future"  # only feasibility cuts, and guards of its own
+
+    @property
+    def size(self) -> int:
+        """How many stages it holds."""
+        return 1 + sum(guard.size for guard in self.future.guards)
+
+    def covers(self, other: "Guard") -> bool:
+        """Whether it asks for all that another does. Feasibility cuts only accrue."""
+        own, theirs = self.future, other.future
+        inner = (any(mine.covers(guard) for mine in own.guards) for guard in theirs.guards)
+        return self.outcome == other.outcome and len(own.rows) >= len(theirs.rows) and all(inner)
 
 
 class Future:
@@ -14,6 +39,8 @@ class Future:
     keeps its id for good. `rows` and `ids` are replaced, never changed in place, so an engine can
     tell by identity whether it is up to date.
     """
+
+    guards: tuple[Guard, ...] = ()  # only a stage of a model with integers heeds them
 
     def __init__(self, rows: Floats) -> None:
         self.rows = rows

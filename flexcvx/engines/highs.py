@@ -9,7 +9,7 @@ from flexcvx.engines.future import Future
 from flexcvx.engines.interface import FEASIBILITY, Point, Status, tangents
 from flexcvx.errors import SolveError
 
-_STATUS = {
+STATUS = {
     highspy.HighsModelStatus.kOptimal: Status.OPTIMAL,
     highspy.HighsModelStatus.kInfeasible: Status.INFEASIBLE,
     highspy.HighsModelStatus.kUnbounded: Status.UNBOUNDED,
@@ -49,16 +49,16 @@ class HighsStage:
             ("simplex_dual_edge_weight_strategy", 0),  # steepest edge costs more than it saves
             ("simplex_iteration_limit", 20_000 + 50 * program.columns),
         ):
-            _checked(highs.setOptionValue(option, value))
+            checked(highs.setOptionValue(option, value))
         width, upper = program.columns + 1, np.append(program.upper.base, np.inf)
-        _checked(
+        checked(
             highs.addVars(width, np.minimum(np.append(program.lower.base, -np.inf), upper), upper)
         )
         cost = np.append(program.cost.base, program.discount)
-        _checked(highs.changeColsCost(width, np.arange(width, dtype=np.int32), cost))
+        checked(highs.changeColsCost(width, np.arange(width, dtype=np.int32), cost))
         matrix, level = program.rows.matrix(width), -program.rows.constant.base
         ceiling = np.where(np.arange(len(level)) < program.equalities, level, np.inf)
-        _checked(
+        checked(
             highs.addRows(
                 len(level), level, ceiling, matrix.nnz, matrix.indptr, matrix.indices, matrix.data
             )
@@ -100,7 +100,7 @@ class HighsStage:
         if self._crossed or (lower > upper + self._slack).any():
             return False
         if len(lower):
-            _checked(
+            checked(
                 highs.changeColsBounds(len(lower), self._bounded, np.minimum(lower, upper), upper)
             )
         if self._features is not None and (features == self._features).all():
@@ -108,18 +108,18 @@ class HighsStage:
         self._features, self._offset = features, float(program.offset(row)[0, 0])
         if len(self._moving_rows):
             level = -self._constant(row)[0]
-            _checked(
+            checked(
                 highs.changeRowsBounds(len(level), self._moving_rows, level, level + self._ceiling)
             )
         self._cost = program.cost(row)[0]
         if program.cost.varies:
             index = program.cost.index
             cost = self._cost[index]
-            _checked(highs.changeColsCost(len(index), index.astype(np.int32), cost))
+            checked(highs.changeColsCost(len(index), index.astype(np.int32), cost))
         if program.rows.coefficient.varies:
             rows, values = program.rows, program.rows.coefficient(row)[0]
             for entry in rows.coefficient.index:
-                _checked(highs.changeCoeff(rows.row[entry], rows.column[entry], values[entry]))
+                checked(highs.changeCoeff(rows.row[entry], rows.column[entry], values[entry]))
         return True
 
     def _refine(self, density: int) -> Point:
@@ -129,7 +129,7 @@ class HighsStage:
         added = np.zeros(0)
         for _ in range(_ROUNDS):
             highs.run()
-            status = _STATUS.get(highs.getModelStatus(), Status.FAILED)
+            status = STATUS.get(highs.getModelStatus(), Status.FAILED)
             if status == Status.UNBOUNDED:
                 missing = np.flatnonzero(~np.isin(future.ids, self._loaded))
                 if missing.size:
@@ -189,7 +189,7 @@ class HighsStage:
         if count:
             starts = np.arange(count, dtype=np.int32) * columns.shape[1]
             free = np.full(count, np.inf)
-            _checked(
+            checked(
                 self._highs.addRows(
                     count, level, free, entries.size, starts, columns.ravel(), entries.ravel()
                 )
@@ -209,12 +209,12 @@ class HighsStage:
         idle = basic[fixed:] & ~self._used
         if idle.any():
             rows = (fixed + np.flatnonzero(idle)).astype(np.int32)
-            _checked(self._highs.deleteRows(len(rows), rows))
+            checked(self._highs.deleteRows(len(rows), rows))
         self._loaded = self._loaded[~idle]
         self._used = np.zeros(len(self._loaded), bool)
 
 
-def _checked(status: highspy.HighsStatus) -> None:
+def checked(status: highspy.HighsStatus) -> None:
     if status == highspy.HighsStatus.kError:
         raise SolveError(
             "HiGHS refused a stage's data, which spans too many orders of magnitude; replace "

@@ -9,6 +9,7 @@ from flexcvx.checks import Floats, Ints
 from flexcvx.compiler import Program
 
 FEASIBILITY = 1e-9  # by how much a scaled row may be violated
+LEVERAGE = 2.0**12  # an integer's factor beyond this lets the rest of its row leak
 FINE = 4096  # tangents per doubling that leave a penalty exact to eight digits
 
 
@@ -56,6 +57,11 @@ class Solutions(NamedTuple):
     def put(self, rows: Ints, other: "Solutions") -> None:
         for mine, theirs in zip(self, other, strict=True):
             mine[rows] = theirs
+
+
+def integer_gap(density: int) -> float:
+    """The relative gap at which a search for integers ends: about the error of the tangents."""
+    return float(np.clip(0.1 / density**2, 1e-7, 1e-4))
 
 
 def tie_breakers(program: Program) -> Floats:

@@ -1,6 +1,7 @@
 """Solving many instances of a stage with the quickest engine that can do each."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from flexcvx.engines.interface import Solutions, Status
 from flexcvx.engines.ordering import run_length, tour
 from flexcvx.engines.simplex import DOUBTFUL, Instances, Simplex
 from flexcvx.engines.single import ROUNDING, Single, SingleOnHull
+from flexcvx.engines.whole import WholeSolver
 
 _LIVE_ENGINES = 64
 
@@ -23,6 +25,9 @@ class StageSolver:
     second opinion on it. With `break_ties`, the decisions do not depend on what was solved before.
     `tick` is called with the number of instances before they are solved, and may raise to stop the
     work. No answer depends on `threads`.
+
+    Integers come out whole. The duals and slopes are then those with the integers fixed, so they
+    give no valid cut.
     """
 
     def __init__(
@@ -41,8 +46,20 @@ class StageSolver:
         self._contexts = np.asarray(contexts, np.int64)
         self._strict, self._break_ties, self._tick = strict, break_ties, tick
         self._singles: dict[int, Single | SingleOnHull] = {}
-        self._simplex = None
-        if batched and is_compiled(program, break_ties=break_ties):
+        self._simplex = self._whole = None
+        if program.is_mixed:
+            relaxing = partial(
+                StageSolver,
+                futures=futures,
+                contexts=contexts,
+                strict=strict,
+                batched=batched,
+                break_ties=break_ties,
+                tick=tick,
+                threads=threads,
+            )
+            self._whole = WholeSolver(program, futures, self._contexts, relaxing, tick, batched)
+        elif batched and is_compiled(program, break_ties=break_ties):
             self._simplex = Simplex(program, futures, tick, threads)
         # A basis survives a change of state better than one of prices, coefficients or cuts.
         reshapes = program.cost.varies or program.rows.coefficient.varies
@@ -66,6 +83,8 @@ class StageSolver:
         """
         if not len(states) == len(features) == len(outcomes):
             raise ValueError("each instance needs a state, features and an outcome")
+        if self._whole:
+            return self._whole.solve(states, features, outcomes, density)
         contexts = self._contexts[outcomes]
         order = np.lexsort((outcomes, contexts)) if self._by_outcome else np.arange(len(states))
         run = 1 if self._break_ties else run_length(len(order), self._shortest_run)
@@ -77,6 +96,9 @@ class StageSolver:
         size, count = len(self._contexts), len(states)
         if len(features) != size:
             raise ValueError("each outcome needs its features")
+        if self._whole:
+            state, outcome = np.divmod(np.arange(count * size), size)
+            return self.solve(states[state], features[outcome], outcome, density)
         if self._tour is None:
             self._tour = tour(self._program, features, self._contexts)
         if self._by_outcome and count > 2:

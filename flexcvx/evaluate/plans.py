@@ -62,6 +62,7 @@ class Plan:
             cones=tuple(cone for stage in stages for cone in stage.cones),
             penalties=Penalties(*map(np.concatenate, zip(*penalties, strict=True))),
             couplings=np.concatenate([tops[at] + s.couplings for at, s in enumerate(stages)]),
+            integers=np.concatenate([self.columns[at][s.integers] for at, s in enumerate(stages)]),
             column_names=unnamed,
             lower_names=unnamed,
             upper_names=unnamed,

@@ -35,9 +35,10 @@ class EvenSolver:
         self._stage, batched = stage, program is stage
         solver = partial(StageSolver, futures=futures, contexts=contexts, batched=batched)
         self._decided = np.unique(program.outgoing[program.outgoing >= program.incoming])
-        self._plain = solver(program)
-        # With cones, an interior-point solver ends amid the optima anyway.
-        self._has_ties = bool(self._decided.size) and not program.cones
+        self._plain = solver(program, break_ties=program.is_mixed)
+        # With cones, an interior-point solver ends amid the optima anyway. With integers, the point
+        # between two optima need not be feasible.
+        self._has_ties = bool(self._decided.size) and not program.cones and not program.is_mixed
         if self._has_ties:
             self._ends = [solver(form) for form in _nudged(program, self._decided)]
             self._pinned = StageSolver(pinned(stage, self._decided), futures, contexts)
@@ -94,7 +95,7 @@ class PlanSolver:
         self._program = program
         # Each is made only when the ones before it leave a plan unsolved.
         makers: list[Callable[[], InteriorSolver | StageSolver | EvenSolver]] = []
-        if conic and program.penalties.value.size:
+        if conic and program.penalties.value.size and not program.is_mixed:
             makers += [partial(InteriorSolver, program, futures, contexts)] * suits(program)
             makers.append(partial(general, cones=True))
         makers.append(partial(general, cones=False))

@@ -8,7 +8,7 @@ import numpy as np
 
 from flexcvx.checks import Floats, Ints
 from flexcvx.compiler import Program
-from flexcvx.compiler.transform import penalties_as_cones
+from flexcvx.compiler.transform import penalties_as_cones, sharpened
 from flexcvx.scaling import Scaled
 from flexcvx.uncertainty.graph import Expansion
 
@@ -37,7 +37,7 @@ class Tier:
 
     @cached_property
     def program(self) -> Program:
-        return _with_balanced_cones(self.problem.programs[self.stage])
+        return _with_balanced_cones(sharpened(self.problem.programs[self.stage]))
 
     @cached_property
     def features(self) -> Floats:

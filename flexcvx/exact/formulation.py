@@ -55,12 +55,19 @@ class Formulation:
     """
 
     def __init__(
-        self, forest: Forest, risks: Sequence[RiskMeasure], room: float = 0.0, far: float = 1e6
+        self,
+        forest: Forest,
+        risks: Sequence[RiskMeasure],
+        room: float = 0.0,
+        far: float = 1e6,
+        *,
+        relaxed: bool = False,
     ) -> None:
         self.forest, self.matrices = forest, assemble(forest)
         matrices = self.matrices
         # CVXPY has no empty variable, and every column's bounds may meet.
-        self.unknowns = cp.Variable(max(1, len(matrices.lower)), name="decisions")
+        whole = (matrices.integers,) if matrices.integers.size and not relaxed else False
+        self.unknowns = cp.Variable(max(1, len(matrices.lower)), name="decisions", integer=whole)
         self.values = cp.Variable(len(matrices.offset), name="values")
         self.constraints: list[cp.Constraint] = []
         self._duals: list[tuple[cp.Constraint, list[Ints], float]] = []
@@ -122,6 +129,8 @@ class Formulation:
         equal, above = matrices.equalities, matrices.inequalities
         equal = equal[live[equal] | (np.abs(constant[equal]) > _ROUNDING)]
         above = above[live[above] | (constant[above] < -_ROUNDING)]
+        if self.forest[0].problem.original.is_mixed:  # a fixed integer can leave a limit far out
+            above = above[constant[above] < far]
         if equal.size:
             self._add(cp.Zero(self._rows(equal)), [equal], sign=-1.0)
         if above.size:

@@ -33,6 +33,7 @@ class Matrices(NamedTuple):
     placements: list[Placement]
     lower: Floats
     upper: Floats
+    integers: Ints
     cost: sp.csr_array  # a row for each node
     offset: Floats
     matrix: sp.csr_array
@@ -62,6 +63,7 @@ def assemble(forest: Forest) -> Matrices:
         placements,
         lower,
         upper,
+        np.concatenate([at.position[:, tier.program.integers].ravel() for tier, at in pairs]),
         *_stacked(costs),
         *_stacked(rows),
         np.concatenate(equalities),
@@ -81,7 +83,7 @@ def _place(forest: Forest) -> tuple[list[Placement], Floats, Floats]:
         program, entering = tier.program, slice(tier.program.incoming)
         lower, upper = program.lower(tier.features), program.upper(tier.features)
         free = lower != upper
-        free[:, entering] = False
+        free[:, entering], free[:, program.integers] = False, True
         index, known = np.full(free.shape, KNOWN), np.where(free, 0.0, lower)
         index[free] = count + np.arange(free.sum())
         count += int(free.sum())

@@ -9,10 +9,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from flexcvx.checks import Floats
+from flexcvx.errors import SolveError
 from flexcvx.exact import solvers
 from flexcvx.exact.duality import Verdict, judge
 from flexcvx.exact.forest import Forest, grow
 from flexcvx.exact.formulation import Formulation
+from flexcvx.exact.mixed import choose_integers
 from flexcvx.exact.solvers import Unsolved
 from flexcvx.results import Decisions, TreeSolution
 from flexcvx.results.progress import Report
@@ -99,14 +101,30 @@ def solve(
     name, ledger = solvers.solver_name(solver), _Ledger(problem)
     dearest = max(np.abs(program.cost.base).max(initial=1) for program in problem.programs)
     share, _ = problem.smallest_unit(dearest)
-    attempts, turn = solvers.attempts(name, exacting=share < _SMALL_UNIT), 0
+    if problem.is_mixed:
+        curved = any(program.penalties.value.size for program in problem.programs)
+        name = name if solver else "HIGHS"
+        attempts = solvers.with_integers_fixed(is_linear=name == "HIGHS" and not curved)
+    else:
+        attempts = [(name, each) for each in solvers.attempts(name, exacting=share < _SMALL_UNIT)]
+    turn = 0
     while forest := ledger.open_forest():
         report(name, [int(done.sum()) for done in ledger.done])
-        attempt = attempts[turn % len(attempts)]
-        answer = solvers.run(Formulation(forest, risks, attempt.room), name, attempt)
+        choice = choose_integers(forest, risks, name) if problem.is_mixed else None
+        forest, (convex, attempt) = (
+            choice.forest if choice else forest,
+            attempts[turn % len(attempts)],
+        )
+        answer = solvers.run(Formulation(forest, risks, attempt.room), convex, attempt)
         if answer is not None:
-            ledger.accept(forest, judge(forest, risks, answer))
+            verdicts = judge(forest, risks, answer)
+            ledger.accept(forest, choice.judged(verdicts, risks) if choice else verdicts)
         failures = ledger.count_failures(forest)
+        if failures >= len(attempts) and choice:
+            raise SolveError(
+                f"the integers that {name} chose could not be proven optimal; lower any huge limit "
+                "that an on/off decision switches to the most that can be needed"
+            )
         if failures >= len(attempts):
             raise Unsolved(f"{name} gave no answer that passed verification")
         turn += failures > 0

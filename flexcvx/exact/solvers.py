@@ -68,6 +68,13 @@ def attempts(solver: str, *, exacting: bool) -> tuple[Attempt, ...]:
     return first + _ATTEMPTS.get(solver, (Attempt({}), Attempt({}, room=1e-9)))
 
 
+def with_integers_fixed(*, is_linear: bool) -> list[tuple[str, Attempt]]:
+    """Solvers and their settings. A simplex method leaves what is off at exactly 0."""
+    conic = [("CLARABEL", attempt) for attempt in _ATTEMPTS["CLARABEL"]]
+    tight = {f"{side}_feasibility_tolerance": 1e-9 for side in ("primal", "dual")}
+    return [("HIGHS", Attempt(tight))] * is_linear + conic
+
+
 def run(formulation: Formulation, solver: str, attempt: Attempt) -> Answer | None:
     """Minimise the value of every root. The answer is not yet verified; None if there is none."""
     forest, gain = formulation.forest, 1.0

@@ -106,7 +106,8 @@ def compared(
         places=np.array(prelude.added(places.tolist(), 0 if had_prelude else -1)),
         states=_nearest_states(model, header.get("state labels"), count),
         state_count=count,
-        unchanged=same,
+        # With integers, a cut rests on the limits of the stages before it too.
+        unchanged=same * (is_whole or not problem.is_mixed),
         only_start_differs=is_whole,
     )
 

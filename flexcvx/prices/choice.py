@@ -12,7 +12,7 @@ from flexcvx.training.tuning import TUNING
 
 def suits_prices(problem: Scaled, gap: float | None) -> bool:
     """Joint cuts need exponentially many pieces for a sum of many separate functions."""
-    if len(problem.initial) < TUNING.fleet_members:
+    if len(problem.initial) < TUNING.fleet_members or problem.is_mixed:
         return False
     blocks = Blocks(problem)
     members = np.count_nonzero(blocks.states)

@@ -8,6 +8,7 @@ import numpy as np
 
 from flexcvx.checks import Floats, Ints
 from flexcvx.deciding.rule import Tick
+from flexcvx.errors import InputError
 from flexcvx.prices import grids
 from flexcvx.prices.auction import Tables
 from flexcvx.prices.blocks import Blocks
@@ -157,5 +158,10 @@ class MemberCosts:
 
 
 def _split(problem: Scaled) -> Split:
+    if problem.is_mixed:
+        raise InputError(
+            "method: price decomposition cannot keep integer decisions whole; train with method "
+            "'sddp', or leave out the on/off options"
+        )
     # The compiled code has no trouble with a huge penalty, so none is capped.
     return Split(problem.uncapped(), Blocks(problem))

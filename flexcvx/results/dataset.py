@@ -111,6 +111,8 @@ class Layout:
             **horizon.description,
             **attrs,
         }
+        if problem.is_mixed:
+            attrs["prices"] = "those that hold with the integer decisions fixed"
         if horizon.times is not None:
             times = horizon.times
             if times.tz is not None:  # NetCDF holds no time zone

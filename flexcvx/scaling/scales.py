@@ -75,7 +75,7 @@ def _priced(
 
     `spent` is the largest cost that a solution pays for one variable, and its costs in all.
     """
-    sizes, keys = problem.sizes, np.round(keys)
+    sizes, keys = problem.sizes, np.where(problem.sizes.is_whole, 0, np.round(keys))
     exponents, arguments = np.zeros(len(keys)), np.zeros(len(keys), np.intp)
     cappable = np.ones(len(keys), bool)
     for _, program, own, features, _ in problem.alike:
@@ -97,7 +97,9 @@ def _priced(
     cost = float(np.round(cost)) if np.isfinite(cost) else 0.0
 
     affordable = np.floor(cost + DEAREST - sizes.price)
-    shrunk = (~cappable | np.isfinite(seen) | np.isinf(costs)) & (keys > affordable)
+    shrunk = (
+        (~cappable | np.isfinite(seen) | np.isinf(costs)) & (keys > affordable) & ~sizes.is_whole
+    )
     keys[shrunk] = affordable[shrunk]
     # A deviation is far smaller than what deviates: it stays near where it costs a typical sum.
     deviation = np.round((cost - sizes.price[curved]) / exponents[curved])

@@ -22,7 +22,8 @@ _REVISIT = 4  # the best trial is tried again this often, as its value is a lowe
 
 def needs_search(problem: Scaled) -> bool:
     first = problem.programs[0]
-    return problem.prelude.exists and len(first.outgoing) - first.incoming > _FEW_DECISIONS
+    many = len(first.outgoing) - first.incoming > _FEW_DECISIONS
+    return problem.prelude.exists and many and not problem.is_mixed  # its trials are not whole
 
 
 class LevelSearch:

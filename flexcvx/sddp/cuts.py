@@ -8,11 +8,14 @@ import numpy as np
 from flexcvx.checks import Floats
 from flexcvx.deciding.causes import Cause
 from flexcvx.engines import Future
+from flexcvx.engines.future import Guard
 from flexcvx.engines.routine import Packed, Routine
+from flexcvx.errors import SolveError
 from flexcvx.sddp.selection import NEW_POINTS, NEW_ROWS, NEXT_ID, POINTS, ROWS, Offers, select
 
 _MARGIN = 1e-8  # by which a state must break a feasibility cut to be excluded
 _FAR = 1e3  # from this many times its scale, a state magnifies the error of a cut's slope
+_MOST_GUARDED = 200  # stages that one stage may have to keep feasible
 _SELECT = Routine(select)
 
 
@@ -22,6 +25,7 @@ class News(NamedTuple):
     cuts: Future
     points: Floats
     forbidden: list[tuple[Future, tuple[Cause, ...]]]
+    guards: tuple[Guard, ...] = ()
 
 
 class Pool(Future):
@@ -54,13 +58,17 @@ class Pool(Future):
             (self.take(np.array([i])), self.causes[self.ids[i]])
             for i in np.flatnonzero(new & self.forbids)
         ]
-        return News(self.take(new & ~self.forbids), self.points[len(old.points) :], forbidden)
+        guards = () if self.guards is old.guards else self.guards
+        return News(
+            self.take(new & ~self.forbids), self.points[len(old.points) :], forbidden, guards
+        )
 
     def absorb(self, news: News) -> None:
         if len(news.cuts.rows):
             _offer([self], [(len(news.cuts.rows), len(news.points))], news.cuts.rows, news.points)
         for cut, causes in news.forbidden:
             self.forbid(-cut.on_state[0], cut.constant[0], causes)
+        self.keep_feasible(*news.guards)
 
     def value(self, states: Floats) -> Floats:
         """The bound at each state, whether or not the state is feasible."""
@@ -88,6 +96,16 @@ class Pool(Future):
         kept = np.delete(np.arange(len(self.rows)), np.flatnonzero(~self.forbids)[dropped])
         self.rows, self.ids = self.rows[kept], self.ids[kept]
         self.absorb(News(cuts, self.points[:0], []))
+
+    def keep_feasible(self, *guards: Guard) -> None:
+        for guard in guards:
+            if not any(old.covers(guard) for old in self.guards):
+                self.guards = (*(old for old in self.guards if not guard.covers(old)), guard)
+        if sum(guard.size for guard in self.guards) > _MOST_GUARDED:
+            raise SolveError(
+                "whole numbers leave dead ends that show only many stages and outcomes ahead; turn "
+                "a hard requirement into a cost, such as that of shedding or curtailing"
+            )
 
     def forbid(self, slope: Floats, level: float, causes: tuple[Cause, ...]) -> None:
         """Add the feasibility cut slope . state <= level, unless it is there already."""

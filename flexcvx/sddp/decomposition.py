@@ -29,6 +29,8 @@ _LINEAR_STATES, _CURVED_STATES, _PER_STATE = 6, 3, 4
 
 def suits_decomposition(problem: Scaled) -> bool:
     """Whether a tree is large enough, and has few enough states, for this to be the quicker way."""
+    if problem.is_mixed:
+        return False  # cuts need not close the gap
     curved = any(program.cones or program.penalties.value.size for program in problem.programs)
     beyond = max(0, problem.most_states - (_CURVED_STATES if curved else _LINEAR_STATES))
     return problem.graph.tree_size > _LEAST_NODES * _PER_STATE**beyond
@@ -62,6 +64,11 @@ def solve_tree(
             report(NAME, _settled(walk, _TOLERANCE))
             if cut_back(rule, walk) and idle <= patience:
                 continue
+        if not worst <= _ACCEPTABLE and problem.is_mixed:
+            raise SolveError(
+                "decomposition leaves a gap, as it may with integers; leave solver out, or train a "
+                "policy, which reports its gap"
+            )
         if not worst <= _ACCEPTABLE:
             raise SolveError(
                 f"no solver could finish: some decisions are only known to within {worst:.1e} of "

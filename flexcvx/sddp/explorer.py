@@ -54,6 +54,7 @@ class Explorer:
         """
         if (
             rule.problem.prelude.exists
+            or rule.problem.is_mixed
             or states.shape[1] < TUNING.steadied_states
             or self._iterations >= TUNING.steadied_iterations
         ):

@@ -13,6 +13,7 @@ from flexcvx.engines import Future, all_batched, is_compiled
 from flexcvx.risk import RiskMeasure
 from flexcvx.scaling import Scaled
 from flexcvx.sddp.cuts import Pool
+from flexcvx.sddp.guards import restored_guards, stored_guards
 from flexcvx.sddp.rule import CutRule, DecidingRule, Pools, is_selective, new_pools, snapshot
 
 
@@ -31,6 +32,8 @@ class JointCuts:
     def paths_at_once(self) -> int:
         if all_batched(self.problem):
             return 2500
+        if self.problem.is_mixed:
+            return 1000  # a search takes several rounds, whatever their size
         return 250 if all(map(is_compiled, self.problem.programs)) else 50
 
     @property
@@ -67,6 +70,8 @@ class JointCuts:
         if commitment is not None:
             arrays["commitment"] = problem.state_for_user(1, commitment)
         header = {"committed": commitment is not None, "density": self.density, "causes": causes}
+        if problem.is_mixed:
+            header["guards"] = [[stored_guards(p.guards) for p in pools] for pools in self.pools]
         return header, arrays
 
     @classmethod
@@ -101,6 +106,9 @@ class JointCuts:
         if len(pools) < len(layers):
             last = Pool(0.0, len(problem.programs[-1].outgoing), selective=False)
             pools.append([last] * layers[-1].contexts)
+        for place, stored in enumerate(header.get("guards", ())):
+            for pool, guards in zip(pools[place], stored, strict=True):
+                pool.guards = restored_guards(problem, pools, place + 1, guards)
         return cls(problem, risks, pools, int(header["density"]))
 
 

@@ -106,6 +106,7 @@ class Laps:
         walks = alive < len(walkers[0])
         self._walkers = states[walks], contexts[walks]
         for start, end in zip(self._starts, self._ends, strict=True):
+            end.keep_feasible(*start.guards)
             for row in np.flatnonzero(start.forbids):
                 end.forbid(-start.on_state[row], start.constant[row], start.causes[start.ids[row]])
 

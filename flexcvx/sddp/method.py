@@ -1,13 +1,16 @@
 """Stochastic dual dynamic programming, as a method for the training loop."""
 
+import dataclasses
 import math
 from contextlib import nullcontext
 
 import numpy as np
 
+from flexcvx.compiler.transform import relaxed
 from flexcvx.deciding.tree import Walk
 from flexcvx.engines import FINE, all_batched, is_compiled
 from flexcvx.engines.costs import simplex_seconds
+from flexcvx.errors import InputError
 from flexcvx.parallel import Crew
 from flexcvx.scaling import Scaled
 from flexcvx.sddp.commitment import LevelSearch, needs_search
@@ -63,6 +66,15 @@ class Sddp:
         per_state = TUNING.stall_paths_per_state.of(batched)
         self.stall_paths = max(TUNING.stall_paths.of(batched), per_state * problem.most_states)
         self._usual_paths = _usual_paths(problem)
+        self._relaxation = None
+        if problem.is_mixed:
+            # Cuts come from relaxed stages, so they must be tight where those lead too.
+            loose = dataclasses.replace(problem, programs=tuple(map(relaxed, problem.programs)))
+            rule = CutRule(loose, futures.risks, futures.pools, futures.density, deadline.tick)
+            if not problem.graph.is_cyclic:
+                self._relaxation = rule, Explorer(loose, iterations), _usual_paths(loose)
+            self._usual_paths = min(self._usual_paths, TUNING.whole_paths)
+            self.walk_patience = TUNING.whole_walk_patience
         if not batched:
             # Paths taken at once learn less than paths taken in turn.
             self.stall_paths *= math.sqrt(self._usual_paths)
@@ -86,6 +98,10 @@ class Sddp:
 
     def iterate(self, rng: np.random.Generator) -> int:
         paths = self._paths()
+        if self._relaxation:
+            rule, explore, many = self._relaxation
+            rule.density = self._rule.density
+            explore(rule, many, rng)
         with self._search.trying(self._lower) if self._search else nullcontext():
             self._explore(self._rule, paths, rng)
         self._iterations += 1
@@ -117,6 +133,13 @@ class Sddp:
         return self._search.best_value() if self._search else -np.inf
 
     def proof(self, kind: str) -> Bound | None:
+        if self.futures.problem.is_mixed and kind == "deterministic":
+            raise InputError(
+                "upper_bound: a deterministic bound needs convex future costs, and integers make "
+                "them otherwise; choose 'auto', or 'exact' on a small tree"
+            )
+        if self.futures.problem.is_mixed:
+            return None
         few_states = self.futures.problem.most_states <= TUNING.inner_states
         wanted = kind == "deterministic" or (kind == "auto" and few_states)
         if wanted and self._laps:

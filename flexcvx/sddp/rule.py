@@ -1,7 +1,9 @@
 """The cuts of every stage with their live solvers, and the step that adds a cut."""
 
 import copy
+from collections import Counter
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,18 +11,21 @@ import numpy as np
 from flexcvx.checks import Floats, Ints
 from flexcvx.compiler import Program
 from flexcvx.deciding.causes import Cause, infeasible
-from flexcvx.deciding.rule import Rule, Tick, distinct
+from flexcvx.deciding.rule import Children, Rule, Tick, distinct
 from flexcvx.engines import Solutions, StageSolver, Status
 from flexcvx.risk import RiskMeasure, is_neutral
 from flexcvx.scaling import Scaled
 from flexcvx.sddp.cuts import Pool, add_cuts
 from flexcvx.sddp.feasibility import Obstacle, obstacles
 from flexcvx.sddp.floors import floors
+from flexcvx.sddp.guards import DeadEnd
+from flexcvx.sddp.lagrangian import Supports
 from flexcvx.sddp.unbounded import make_bounded
 from flexcvx.uncertainty.graph import Expansion
 
 Pools = list[list[Pool]]  # by stage and context: the future after that stage
 _DEAD_ENDS_AT_ONCE = 8
+_MOST_RETURNS = 50  # to one guarded dead end, which only rounding can bring about
 
 
 def is_selective(problem: Scaled, place: int) -> bool:
@@ -87,6 +92,8 @@ class CutRule(Rule):
         self.threads = threads
         self._solvers: dict[int, StageSolver] = {}
         self._chances: dict[int, Floats] = {}
+        self._supports: dict[int, Supports] = {}
+        self._returns = Counter[tuple[int, bytes]]()
 
     def _solver(self, program: Program, place: int) -> StageSolver:
         contexts = self.problem.graph.layers[place].context
@@ -174,14 +181,18 @@ class CutRule(Rule):
         return self.cut_at(place, states, contexts).added
 
     def cut_at(self, place: int, states: Floats, contexts: Ints) -> Cutting:
-        if place and self._shares(place):
+        self._returns.clear()
+        if place and self._shares(place) and not self.problem.is_mixed:
             different, features = _different(states), self.problem.features[place]
             found = self._kept_solver(place).values(different, features, self.density)
             if not found.status.any():
                 return self._cut_everywhere(place, different, found)
         states, contexts = self.shared(place, states, contexts)
         children = self.children(place, states, contexts)
-        level, found = children.level, self.solve_children(place, children)
+        level = children.level
+        found = (self._supporting if self.problem.is_mixed else self.solve_children)(
+            place, children
+        )
         dead = self.learn_dead_ends(place, states, contexts, level, found)
         values, slopes, stress = self._weighed(place, level, found.value, found.slopes)
         rows, added = np.flatnonzero(~dead), int(dead.sum())
@@ -193,6 +204,23 @@ class CutRule(Rule):
             pools = [self.pools[place - 1][context] for context in names]
             added += add_cuts(pools, counts, states[rows], values[rows], slopes[rows])
         return Cutting(added, stress)
+
+    def _supporting(self, place: int, children: Children) -> Solutions:
+        """The children of a model with integers, with values and slopes that give valid cuts."""
+        problem, (_, states, outcomes, which) = self.problem, children
+        if place not in self._supports:
+            self._supports[place] = Supports(problem, place, partial(self._solver, place=place))
+        supports, features = self._supports[place], problem.features[place][outcomes]
+        # A state that is not whole, as from a warm start, is no dead end: no policy goes there.
+        entries = states[:, supports.is_whole]
+        rows = np.flatnonzero((entries == np.round(entries)).all(axis=1))
+        whole = Solutions.empty(len(states), problem.programs[place])
+        whole.put(rows, self.solve(place, states[rows], outcomes[rows]))
+        cuts = supports.relaxation.solve(states, features, outcomes, self.density)
+        cuts.value[cuts.status > Status.INFEASIBLE] = -np.inf  # which makes no cut
+        cuts.status[cuts.status > Status.INFEASIBLE] = Status.OPTIMAL
+        cuts.status[whole.status == Status.INFEASIBLE] = Status.INFEASIBLE
+        return supports.raised(cuts, whole, (states, features, outcomes), self.density).take(which)
 
     def _cut_everywhere(self, place: int, states: Floats, found: Solutions) -> Cutting:
         """Cut in every context, from the value of each state under each outcome."""
@@ -244,12 +272,33 @@ class CutRule(Rule):
             ):
                 continue
             learnt[context] = learnt.get(context, 0) + 1
-            for slope, bound, causes in self._obstacles(place, state, level.outcome[child]):
+            known = self._obstacles(place, state, level.outcome[child])
+            if not known:
+                self._guard(place, state, int(level.outcome[child]))
+            for slope, bound, causes in known:
                 if pool is None or slope is None:
                     raise infeasible(self.problem, causes)
                 for other in self._leading_to(place, level.outcome[child]):
                     self.pools[place - 1][other].forbid(slope, bound, causes)
         return dead
+
+    def _guard(self, place: int, state: Floats, outcome: int) -> None:
+        """Keep the place before from a dead end that the relaxation does not have."""
+        self._returns[key := (place, state.tobytes())] += 1
+        if not place:
+            raise infeasible(self.problem, self.causes(place, state, outcome))
+        guard = self._dead_end(place, state, outcome, None).guard()
+        if guard is None or self._returns[key] > _MOST_RETURNS:
+            raise self.stuck(place, self.describe(place, outcome))
+        for context in self._leading_to(place, outcome):
+            self.pools[place - 1][context].keep_feasible(guard)
+
+    def _dead_end(self, place: int, state: Floats, outcome: int, values: Floats | None) -> DeadEnd:
+        pool = self.pools[place][self.problem.graph.layers[place].context[outcome]]
+        [features] = self.features(
+            place, np.array([outcome]), None if values is None else values[None]
+        )
+        return DeadEnd(self.problem, place, outcome, pool, state, features)
 
     def _leading_to(self, place: int, outcome: int) -> list[int]:
         """The contexts that an outcome can follow."""
@@ -260,8 +309,15 @@ class CutRule(Rule):
     def causes(
         self, place: int, state: Floats, outcome: int, values: Floats | None = None
     ) -> list[Cause]:
-        found = self._obstacles(place, state, outcome, values)
-        return [cause for obstacle in found for cause in obstacle.causes]
+        if found := self._obstacles(place, state, outcome, values):
+            return [cause for obstacle in found for cause in obstacle.causes]
+        dead_end, named = (
+            self._dead_end(place, state, outcome, values),
+            self.describe(place, outcome, values),
+        )
+        if (guard := dead_end.guard()) is None:
+            raise self.stuck(place, named)
+        return dead_end.causes(guard, named)
 
     def _obstacles(
         self, place: int, state: Floats, outcome: int, values: Floats | None = None
@@ -272,7 +328,7 @@ class CutRule(Rule):
         found = obstacles(
             program, self.pools[place][layer.context[outcome]], state, features, place, named
         )
-        if not found:
+        if not found and not problem.is_mixed:
             raise self.stuck(place, named)
         return found
 

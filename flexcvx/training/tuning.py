@@ -84,6 +84,12 @@ class Tuning(NamedTuple):
     search_paths: int = 12  # the level method needs many iterations more than many paths
     steadied_states: int = 10  # from here on, early trial points stray to far corners
     steadied_iterations: int = 140
+    # Integers
+    whole_paths: int = 4  # in an iteration: each of their cuts takes several searches
+    whole_walk_patience: int = 6  # a gap that cuts cannot close does not shrink with more walks
+    lagrangian_nodes: int = 60  # of one search, whose bound holds wherever it ends
+    lagrangian_steps: int = 8  # towards the best slope, for each instance
+    lagrangian_searches: int = 2000  # for all the instances that are cut at once
     # A horizon that repeats
     most_laps: int = 6  # between two rises of all cuts
     proven_rise: float = 0.5  # of the usual one: with as much proven in every state, laps end

@@ -7,7 +7,17 @@ import numpy as np
 
 from flexcvx.profiles import Fixed, Horizon, Profile
 from flexcvx.stage import Stage
-from flexcvx.units.fields import BuiltIn, check_feasible, check_window, fixed, limit, profile, table
+from flexcvx.units.fields import (
+    BuiltIn,
+    check_feasible,
+    check_window,
+    fixed,
+    is_set,
+    limit,
+    profile,
+    table,
+)
+from flexcvx.units.switching import check_minimum, on_or_off, run_when
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +42,7 @@ class DeferrableLoad(BuiltIn):
         ramp_down: How much its power may fall in an hour.
         initial_power: The power that it draws before the first stage.
         initial_energy: The energy that it has been served before the first stage.
+        minimum_power: The least power that it draws while it is `on`. Otherwise it draws none.
         bus: The bus that it is connected to, in a model with several.
         members: A count or a list of names, which makes it a fleet.
     """
@@ -46,6 +57,12 @@ class DeferrableLoad(BuiltIn):
     ramp_down: Profile = limit(np.inf)
     initial_power: Fixed = fixed(0.0, low=0)
     initial_energy: Fixed = fixed(0.0, low=0)
+    minimum_power: Profile = profile(0.0, low=0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if is_set(self, "minimum_power"):
+            check_minimum(self, "power_limit")
 
     def build(self, stage: Stage) -> None:
         h, at = stage.hours, stage.at
@@ -63,6 +80,9 @@ class DeferrableLoad(BuiltIn):
         stage.cost(cp.multiply(at(self.consumption_cost), power.end))
         stage.cost(cp.multiply(at(self.curtail_cost), curtail))
         stage.consume(power.end)
+        if is_set(self, "minimum_power"):
+            limits = at(self.minimum_power), at(self.power_limit)
+            run_when(stage, on_or_off(stage, "on"), power.end, *limits)
 
 
 @check_feasible.register

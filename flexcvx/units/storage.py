@@ -18,6 +18,7 @@ from flexcvx.units.fields import (
     profile,
     table,
 )
+from flexcvx.units.switching import BOTH_WAYS, check_switchable, one_way
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +47,8 @@ class Storage(BuiltIn):
         soft_minimum: The energy below which it pays `shortfall_cost`. Give both or neither.
         shortfall_cost: The cost of each unit of energy below `soft_minimum`, per hour.
         throughput_budget: The most energy that it may charge plus discharge over the horizon.
+        exclusive: Whether charging while discharging is banned. That adds the on/off decision
+            `charging`.
         bus: The bus that it is connected to, in a model with several.
         members: A count or a list of names, which makes it a fleet.
     """
@@ -63,10 +66,13 @@ class Storage(BuiltIn):
     soft_minimum: Profile | None = profile(None, low=0)
     shortfall_cost: Profile | None = profile(None, low=0, in_every_outcome=True)
     throughput_budget: Fixed = fixed(np.inf, low=0, infinite=True)
+    exclusive: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_paired(self, "soft_minimum", "shortfall_cost")
+        if self.exclusive:
+            check_switchable(self, "exclusive", "charge_limit", "discharge_limit")
 
     def build(self, stage: Stage) -> None:
         at = stage.at
@@ -86,7 +92,12 @@ class Storage(BuiltIn):
         stage.require(energy.end >= at(self.required), name="required")
         stage.cost(cp.multiply(at(self.throughput_cost), charge + discharge))
         stage.inject(discharge - charge)
-        stage.warn_if_both(charge, discharge)
+        stage.warn_if_both(charge, discharge, reason=BOTH_WAYS)
+        if self.exclusive:
+            one_way(stage, charge, discharge, (at(self.charge_limit), at(self.discharge_limit)))
+            # The ban implies this. It keeps a relaxation from burning more than the store holds.
+            room = energy.end + stage.hours * cp.pos(at(self.drain))
+            stage.require(stage.hours * stored <= room, name="exclusive")
         if self.soft_minimum is not None and self.shortfall_cost is not None:
             short = cp.pos(at(self.soft_minimum) - energy.end)
             stage.cost(cp.multiply(at(self.shortfall_cost), short), name="shortfall_cost")

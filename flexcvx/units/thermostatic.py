@@ -28,6 +28,7 @@ from flexcvx.units.fields import (
     table,
 )
 from flexcvx.units.heat_pump import Curve, performance, points
+from flexcvx.units.switching import check_minimum, on_or_off, run_when
 
 _LIMITS = ("min_temperature", "max_temperature")
 
@@ -93,6 +94,8 @@ class ThermostaticLoad(BuiltIn):
         heat_cop: For a heat pump, pairs of an ambient temperature and the coefficient of
             performance there, such as `[[-7, 2.5], [7, 4.1]]`. It multiplies `heat_gain`.
         cool_cop: The same for cooling. It multiplies `cool_gain`.
+        minimum_power: The least power that it draws while it is `heating` or `cooling`, as a
+            compressor does. It then never does both at once.
         bus: The bus that it is connected to, in a model with several.
         members: A count or a list of names, which makes it a fleet.
     """
@@ -112,6 +115,7 @@ class ThermostaticLoad(BuiltIn):
     max_temperature: Profile = profile(np.inf, infinite=True)
     heat_cop: Curve | None = None
     cool_cop: Curve | None = None
+    minimum_power: Profile = profile(0.0, low=0)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -131,6 +135,8 @@ class ThermostaticLoad(BuiltIn):
                     f"ThermostaticLoad.{side}_gain: is 0, so {side}_cop would do nothing; give the "
                     "degrees that one unit of thermal energy is worth"
                 )
+        for side in self._switched():
+            check_minimum(self, f"{side}_limit")
         if self.discomfort is not None and not callable(self.discomfort):
             raise InputError(
                 "ThermostaticLoad.discomfort: give a Discomfort, or a convex CVXPY function of "
@@ -163,6 +169,16 @@ class ThermostaticLoad(BuiltIn):
             stage.cost(discomfort(temperature.end - at(self.ideal)), name="discomfort")
         stage.consume(heat + cool)
         stage.warn_if_both(heat, cool)
+        modes = {side: on_or_off(stage, f"{side}ing") for side in self._switched()}
+        for side, on in modes.items():
+            limits = at(self.minimum_power), at(getattr(self, f"{side}_limit"))
+            run_when(stage, on, heat if side == "heat" else cool, *limits)
+        if len(modes) == 2:
+            stage.require(modes["heat"] + modes["cool"] <= 1, name="minimum_power")
+
+    def _switched(self) -> list[str]:
+        sides = ("heat", "cool") if is_set(self, "minimum_power") else ()
+        return [side for side in sides if is_set(self, f"{side}_limit")]
 
 
 def _curve(unit: ThermostaticLoad, side: str) -> Floats | None:

@@ -18,6 +18,7 @@ from flexcvx.profiles import Fixed, Horizon
 from flexcvx.stage import Stage, Unit
 from flexcvx.units.fields import Checked, fixed, ruled
 from flexcvx.units.stays import HOUR, RUSHED, checked_stays, counted, faults, is_rushed, numbers
+from flexcvx.units.switching import BOTH_WAYS, on_or_off, one_way, run_when
 
 
 class _Plan(NamedTuple):
@@ -25,6 +26,7 @@ class _Plan(NamedTuple):
 
     charge_limit: Floats
     discharge_limit: Floats | None
+    minimum_power: Floats | None
     required: Floats
     shortfall_rate: Floats
     initial: Floats
@@ -63,6 +65,9 @@ class Vehicles(Checked, Unit):
         minimum_energy: The energy below which the battery is not discharged.
         capacity: The most energy that the battery can hold. By default, what it should hold at
             departure.
+        minimum_power: The least power that a vehicle draws while its charger is `on`.
+        exclusive: Whether charging while discharging is banned. That adds the on/off decision
+            `charging`.
         bus: The bus that the charge points are connected to, in a model with several.
         members: The names of the stays to plan. By default, all that overlap the horizon.
     """
@@ -77,6 +82,8 @@ class Vehicles(Checked, Unit):
     initial_energy: Fixed = fixed(0.0, low=0)
     minimum_energy: Fixed = fixed(0.0, low=0)
     capacity: Fixed = fixed(np.inf, low=0, infinite=True)
+    minimum_power: Fixed = fixed(0.0, low=0)
+    exclusive: bool = False
     _plan: _Plan | None = dataclasses.field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -93,12 +100,18 @@ class Vehicles(Checked, Unit):
         shortfall = stage.control("shortfall", lower=0)
         gain = cp.multiply(plan.charge_efficiency, charge)
         stage.consume(charge)
+        if plan.minimum_power is not None:
+            limits = at(plan.minimum_power), at(plan.charge_limit)
+            run_when(stage, on_or_off(stage, "on"), charge, *limits)
         if plan.discharge_limit is not None:
             discharge = stage.control("discharge", lower=0, upper=at(plan.discharge_limit))
+            if self.exclusive:
+                one_way(stage, charge, discharge, (at(plan.charge_limit), at(plan.discharge_limit)))
+                stage.require(stage.hours * gain <= energy.end, name="exclusive")  # as in Storage
             gain -= cp.multiply(1 / plan.discharge_efficiency, discharge)
             stage.cost(cp.multiply(plan.discharge_cost, discharge))
             stage.inject(discharge)
-            stage.warn_if_both(charge, discharge)
+            stage.warn_if_both(charge, discharge, reason=BOTH_WAYS)
         stage.require(energy.end == energy.start + stage.hours * gain, name="energy balance")
         made_up = energy.end + cp.multiply(plan.charge_efficiency, shortfall)
         stage.require(made_up >= at(plan.required), name="energy at departure")
@@ -122,6 +135,11 @@ def on_horizon(unit: Vehicles, field: str, horizon: Horizon) -> Vehicles:
             f"{field}.charge_limit: is missing, and the table gives no power for the stay "
             f"{name!r}; give the charge points' power"
         )
+    for row in np.flatnonzero(own["minimum_power"] > power)[:1]:
+        raise InputError(
+            f"{field}.minimum_power: is {own['minimum_power'][row]:g}, but the stay "
+            f"{stays.index.tolist()[row]!r} can draw at most {power[row]:g}; correct one of them"
+        )
     initial, gain = own["initial_energy"], own["charge_efficiency"] * stays["energy"].to_numpy()
     highest = np.where(np.isinf(own["capacity"]), initial + gain, own["capacity"])
     for row in np.flatnonzero(initial > highest)[:1]:
@@ -137,6 +155,7 @@ def on_horizon(unit: Vehicles, field: str, horizon: Horizon) -> Vehicles:
     plan = _Plan(
         charge_limit=present * power,
         discharge_limit=present * own["discharge_limit"] if own["discharge_limit"].any() else None,
+        minimum_power=present * own["minimum_power"] if own["minimum_power"].any() else None,
         required=is_last * due[1:],
         shortfall_rate=own["shortfall_cost"] / hours,
         initial=np.minimum(due[0], highest),

@@ -57,6 +57,8 @@ def fields_of(kind: Any) -> dict[str, dataclasses.Field[Any]]:
 
 def _value(key: str, value: Any, field: dataclasses.Field[Any], sources: Sources) -> Any:
     choices = get_args(field.type)
+    if field.type is bool or (isinstance(field.default, bool) and isinstance(value, bool)):
+        return value
     if "rule" in field.metadata:
         in_time = field.metadata["rule"].varies_in_time
         return read_profile(key, value, sources) if in_time else fixed(key, value)

@@ -109,6 +109,11 @@ class StageExport:
                     level = -sign * math.inf
                 certain.append(level)
             self._bound(name, *certain)
+            if column in self._program.integers:
+                where = {"type": "ZeroOne" if certain == [0, 1] else "Integer"}
+                self._constraints.append(
+                    {"function": {"type": "Variable", "name": name}, "set": where}
+                )
 
     def _bound(self, name: str, lower: float, upper: float) -> None:
         sets = [_at_least(lower)] if math.isfinite(lower) else []

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from flexcvx.checks import Floats
+from flexcvx.errors import InputError
 from flexcvx.io.sof.functions import CONSTANT, Column, Row, combined
 from flexcvx.io.sof.nodes import ENDED
 from flexcvx.io.sof.subproblem import FREE, INEQUALITIES, VALUES, Kind, Subproblem
@@ -39,6 +40,7 @@ class Merged(NamedTuple):
     lower: Floats
     upper: Floats
     rows: dict[Kind, Weighted]
+    is_whole: np.ndarray
 
 
 def merge_stages(
@@ -53,19 +55,22 @@ def merge_stages(
     box = {state: (value, value) for state, value in initial.items()}
     known: dict[object, Merged] = {}
     found = []
+    whole = tuple(("out", state) for state, value in initial.items() if value % 1 == 0)
     for present in stages:
-        key = (present, tuple(box.values()) if ENDED in present else None)
+        key = (present, (*box.values(), whole) if ENDED in present else None)
         if key not in known:
-            here = {k: _passing_on(box) if k == ENDED else subproblems[k] for k in present}
+            here = {k: _passing_on(box, whole) if k == ENDED else subproblems[k] for k in present}
             known[key] = _merged(here, place, variables)
         found.append(merged := known[key])
         box = {s: (merged.lower[place["out", s]], merged.upper[place["out", s]]) for s in initial}
+        whole = tuple(("out", state) for state in initial if merged.is_whole[place["out", state]])
     return tuple(found)
 
 
-def _passing_on(box: Mapping[str, tuple[float, float]]) -> Subproblem:
+def _passing_on(box: Mapping[str, tuple[float, float]], whole: Sequence[Column]) -> Subproblem:
     """What follows the end of a path: no cost, and the states stay as they are."""
     made = Subproblem(bounds={("out", state): limits for state, limits in box.items()})
+    made.whole.update(whole)
     for state in box:
         made.tie(state, (("in", state), ()))
     return made
@@ -91,7 +96,21 @@ def _merged(
         terms = subproblem.terms
         rows[VALUES][k] = [{terms[name]: 1.0} if name in terms else {} for name in variables]
     used = {kind: by for kind, by in rows.items() if any(by.values())}
-    return Merged(lower, upper, {k: _overlaid(k, by, subproblems, place) for k, by in used.items()})
+    overlaid = {k: _overlaid(k, by, subproblems, place) for k, by in used.items()}
+    return Merged(lower, upper, overlaid, _is_whole(subproblems, columns))
+
+
+def _is_whole(subproblems: Mapping[int, Subproblem], columns: Sequence[Column]) -> np.ndarray:
+    whole = set().union(*(own.whole for k, own in subproblems.items() if k != ENDED))
+    for subproblem in subproblems.values():
+        used = {column for column, _ in subproblem.terms.values()}
+        for role, name in sorted(whole - subproblem.whole):
+            if role == "out" or (role, name) in used:
+                raise InputError(
+                    f"subproblems: {name!r} is integer in only some nodes of one stage; make it so "
+                    "in all, or tie it to an integer control of its own name where it should be"
+                )
+    return np.array([column in whole for column in columns], bool)
 
 
 def _bounds(subproblem: Subproblem, place: Mapping[Column, int]) -> Floats:

@@ -42,7 +42,7 @@ class SofCase:
 def read_sof(path: PathLike, *, max_bytes: int = MAX_BYTES) -> SofCase:
     """Read a version 1 `.sof.json` file, plain or packed, of at most `max_bytes` when unpacked.
 
-    Its subproblems must be continuous and convex, and its graph must have no cycle.
+    Its subproblems must be convex but for their integers, and its graph must have no cycle.
     """
     max_bytes = checks.count("max_bytes", max_bytes)
     try:

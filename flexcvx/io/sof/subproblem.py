@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from flexcvx import checks
-from flexcvx.errors import NotConvexError
 from flexcvx.io.sof.document import Item
 from flexcvx.io.sof.functions import (
     CONSTANT,
@@ -22,12 +21,7 @@ from flexcvx.io.sof.functions import (
 
 FREE = (-math.inf, math.inf)
 _UNLIMITED = 1e20  # what solvers take for infinity, which JSON cannot hold
-_DISCRETE = {
-    "Integer": "integer",
-    "ZeroOne": "binary",
-    "Semiinteger": "semi-integer",
-    "Semicontinuous": "semi-continuous",
-}
+_WHOLE = {"Integer": FREE, "ZeroOne": (0.0, 1.0)}
 _ORTHANTS = {
     "Reals": FREE,
     "Zeros": (0.0, 0.0),
@@ -70,6 +64,7 @@ class Subproblem:
     random: frozenset[str] = frozenset()
     terms: Mapping[str, Term] = field(default_factory=dict)  # by the file's variable name
     bounds: dict[Column, tuple[float, float]] = field(default_factory=dict)
+    whole: set[Column] = field(default_factory=set)
     rows: dict[Kind, list[Row]] = field(default_factory=lambda: defaultdict(list))
 
     def tie(self, state: str, term: Term) -> None:
@@ -163,12 +158,15 @@ def _parameters(constraints: list[Item], terms: Mapping[str, Term]) -> dict[str,
 def _constrain(made: Subproblem, scope: Scope, item: Item) -> None:
     given, where = item.get("function"), item.get("set")
     kind, functions = where.get("type").text(), scope.functions(given)
-    if kind in _DISCRETE:
-        raise NotConvexError(
-            f"{item.field}: the variable {given.get('name', 'expression').value} is "
-            f"{_DISCRETE[kind]} ({kind}), and integer variables are not supported; let it take "
-            "any value between its bounds"
-        )
+    if kind in _WHOLE:
+        column, _ = made.terms.get(given.get("name", "").text(), CONSTANT)
+        if column is None or column[0] == "in":
+            raise item.error(
+                f"{kind} applies only to one control or outgoing state; tie such a variable to it"
+            )
+        made.whole.add(column)
+        _between(made, scope, item, functions[0], *_WHOLE[kind])
+        return
     if kind == "Parameter" and given.get("name").value not in scope.parameters:
         return
     if kind in _CONES or kind in _ORTHANTS:
@@ -213,7 +211,7 @@ def _limits(where: Item, size: int) -> list[tuple[float, float]]:
         return [_ORTHANTS[kind]] * size
     raise where.error(
         f"the set {kind:.60} is not supported; use bounds, or one of "
-        f"{', '.join([*_ORTHANTS, *_CONES])}"
+        f"{', '.join([*_WHOLE, *_ORTHANTS, *_CONES])}"
     )
 
 

@@ -43,11 +43,15 @@ class Subproblems(Unit):
                 lower=program.lower[states : 2 * states],
                 upper=program.upper[states : 2 * states],
                 size=pd.Index(list(self.initial), name="state"),
+                integer=program.is_whole[states : 2 * states],
             )
         if self.controls:
             lower, upper = program.lower[2 * states :], program.upper[2 * states :]
             labels = pd.Index(self.controls, name="control")
-            parts.append(stage.control("control", lower=lower, upper=upper, size=labels))
+            whole = program.is_whole[2 * states :]
+            parts.append(
+                stage.control("control", lower=lower, upper=upper, size=labels, integer=whole)
+            )
         columns = cp.hstack([*parts, np.ones(1)])
         for kind, weighted in program.rows.items():
             rows = self._rows(stage, weighted, columns)

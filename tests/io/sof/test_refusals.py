@@ -45,8 +45,8 @@ FIRST = f"{SELL}.constraints.0"
 @pytest.mark.parametrize(
     ("keys", "value", "message"),
     [
-        (FIRST, within("sold", "Integer"), "variable sold is integer"),
-        (FIRST, within("sold", "ZeroOne"), "variable sold is binary"),
+        (FIRST, within("in", "Integer"), "Integer applies only to one control or outgoing state"),
+        (FIRST, within("sold", "Semiinteger"), "the set Semiinteger is not supported"),
         (FIRST, cone("SOS1", "sold", "in"), r"constraints\[0\].set: the set SOS1"),
         (FIRST, cone("PositiveSemidefiniteConeTriangle", "sold"), "PositiveSemidefinite"),
         (FIRST, at_most({"sold*in": 1}, 1), "terms in in, sold make the problem not convex"),

@@ -50,7 +50,9 @@ def workshop(seed, risk="expectation"):
         return MEASURES[risk](costs)
 
     uncertainty = fx.Independent(demand=demands)
-    model = fx.Model({"shop": unit}, stages=stages, uncertainty=uncertainty, discount=0.9, risk=risk)
+    model = fx.Model(
+        {"shop": unit}, stages=stages, uncertainty=uncertainty, discount=0.9, risk=risk
+    )
     return model, value(0, 1, False)
 
 

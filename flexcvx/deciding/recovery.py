@@ -12,10 +12,10 @@ import scipy.sparse as sp
 from scipy.optimize import linprog
 
 from flexcvx.checks import Floats, Ints
-from flexcvx.compiler import Affine, Rows
+from flexcvx.compiler import Affine, Program, Rows
 from flexcvx.compiler.transform import NO_PENALTIES
 from flexcvx.deciding.limits import TOLERANCE, Elastic, Firmness, Violation, excess
-from flexcvx.engines import Status, solve_once
+from flexcvx.engines import FINE, Future, StageSolver, Status, solve_once
 from flexcvx.scaling import Scaled
 
 _UNBROKEN = 10  # a limit that still holds weighs so much more than one that is broken already
@@ -43,6 +43,9 @@ class Recovery:
                 columns.append(np.append(entering, width + np.arange(added)))
                 entering, width = columns[-1][stages[-1].program.outgoing], width + added
         self._stages, self._width = stages, width
+        self._integers = np.concatenate(
+            [own[stage.program.integers] for stage, own in zip(stages, columns, strict=True)]
+        )
         self._bounds = np.tile([[-np.inf], [np.inf]], width)
         blocks, kinds = [], []
         for stage, own in zip(stages, columns, strict=True):
@@ -118,9 +121,8 @@ class Recovery:
             upper=Affine.constant(upper, count),
             rows=dataclasses.replace(program.rows, constant=constant),
         )
-        cheapest = solve_once(pinned, self._state, self._features)
-        if cheapest.status == Status.OPTIMAL:
-            columns = cheapest.columns[: program.columns]
+        if (cheapest := _optimum(pinned, self._state, self._features)) is not None:
+            columns = cheapest[: program.columns]
         columns[: program.incoming] = self._state
         return pinned.settled(columns[None], row)
 
@@ -156,7 +158,8 @@ class Recovery:
         lower = np.r_[bounds[0], np.zeros(len(caps) + 2 * count)]
         upper = np.r_[bounds[1], caps, np.full(2 * count, np.inf)]
         equal, above, conic = (np.flatnonzero(kind == own) for own in range(3))
-        if not conic.size:  # presolve, which the engines go without, removes most of a fleet
+        # Presolve, which the engines go without, removes most of a fleet.
+        if not conic.size and not self._integers.size:
             limits = -matrix[above], constant[above], matrix[equal], -constant[equal]
             answer = linprog(cost, *limits, bounds=np.column_stack([lower, upper]))
             return answer.x[:width] if answer.success else None
@@ -174,6 +177,18 @@ class Recovery:
             inequalities=len(above),
             cones=tuple(cone for stage in self._stages for cone in stage.program.cones),
             penalties=NO_PENALTIES,
+            integers=self._integers,
+            couplings=columns[:0],
         )
-        found = solve_once(program, np.zeros(0), np.zeros(0))
-        return found.columns[:width] if found.status == Status.OPTIMAL else None
+        found = _optimum(program, np.zeros(0), np.zeros(0))
+        return None if found is None else found[:width]
+
+
+def _optimum(program: Program, state: Floats, features: Floats) -> Floats | None:
+    if not program.is_mixed:
+        point = solve_once(program, state, features)
+        return point.columns if point.status == Status.OPTIMAL else None
+    free, first = Future.at_least(0.0, len(program.outgoing)), np.zeros(1, np.intp)
+    solver = StageSolver(program, [free], first, batched=False)
+    found = solver.solve(state[None], features[None], first, FINE)
+    return found.columns[0] if found.status[0] == Status.OPTIMAL else None

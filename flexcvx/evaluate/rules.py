@@ -3,8 +3,8 @@
 import numpy as np
 
 from flexcvx.checks import Floats, Ints
-from flexcvx.compiler import Program
 from flexcvx.compiler.transform import pinned
+from flexcvx.deciding.live import has_random_limits
 from flexcvx.deciding.paths import follow, stratified
 from flexcvx.engines import Solutions, Status, all_batched, is_batched
 from flexcvx.errors import UnboundedError
@@ -138,20 +138,12 @@ def feasibility_cuts(problem: Scaled, rule: type[Myopic | Replanning]) -> Pools:
         for program, layer in zip(problem.programs, problem.graph.layers, strict=True)
     ]
     greedy, small = _Greedy(problem, pools), all_batched(problem)
-    if any(map(_has_random_limits, problem.programs)):
+    if any(map(has_random_limits, problem.programs)):
         _rehearse(greedy, 128 if small else 8, greedy)  # cheap, and it finds most of them
         _rehearse(rule(problem, pools), 16 if small else 4, greedy)
     elif rule is Myopic:  # a plan sees every certain limit coming
         _rehearse(greedy, 128 if small else 16, None)
     return pools
-
-
-def _has_random_limits(program: Program) -> bool:
-    """Whether the outcome bears on feasibility. The couplings can always be met."""
-    rows = program.rows
-    moving = np.append(rows.constant.index, rows.row[rows.coefficient.index])
-    bounded = program.lower.varies or program.upper.varies
-    return bounded or not np.isin(moving, program.couplings).all()
 
 
 def _rehearse(rule: _Greedy, paths: int, probe: _Greedy | None) -> None:

@@ -98,7 +98,8 @@ class _Stage:
         self.gross = np.abs(self._costs).sum(axis=0)
 
     def _leaves(self, unit: Placed, columns: Floats, rows: Floats | slice = slice(None)) -> Leaves:
-        block, stage = unit.block, self._problem.prelude.stage(self._place)
+        block, prelude = unit.block, self._problem.prelude
+        stage = prelude.stage(self._place) % prelude.period
 
         def value(leaf: cp.Expression) -> Floats:
             if not isinstance(leaf, Input):

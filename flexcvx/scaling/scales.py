@@ -14,6 +14,7 @@ DEAREST = 17  # the most that one unit of a variable may cost, in units of cost
 _USUAL_SPREAD = 23  # costs within this of the least one count towards the typical cost
 _COMFORT = 10  # how far above the unit of cost a cost that is paid should lie
 _NARROWEST = 20  # how far below its widest size a variable may be scaled
+_IN_SIGHT = 8  # and an added one, below the size that its neighbours suggest
 _FINER = 10  # by which a large variable may outgrow its scale, and still be solved for
 _ROUNDING = 23  # below its scale, at which a value that a solver found says nothing
 
@@ -60,7 +61,12 @@ def from_solution(
     seen = np.where(found > before.keys - _ROUNDING, found, -np.inf)
     widest = sizes.widest(seen)
     floor = np.where(np.isfinite(widest), np.maximum(sizes.modest, widest - _NARROWEST), -np.inf)
-    keys = sizes.completed(np.maximum(seen, floor))
+    keys = np.maximum(seen, floor)
+    if (added := np.isfinite(seen) & ~sizes.declared).any():
+        # What CVXPY adds, such as a distance from a target, must stay in sight of what it follows.
+        followed = sizes.completed(np.where(added, -np.inf, keys))
+        keys[added] = np.maximum(keys, followed - _IN_SIGHT)[added]
+    keys = sizes.completed(keys)
     paid = np.max(seen + sizes.price, initial=-np.inf)
     return _priced(problem, keys, (paid, float(log2(stake))), seen)
 

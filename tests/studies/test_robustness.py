@@ -26,8 +26,13 @@ def test_stand_ins_penalties_and_other_units_change_no_answer(seed):
     assert finding.faults == finding.refusals == []
 
 
-def test_an_empty_store_beside_larger_units_keeps_its_equation():
-    assert judge(5097).faults == []
+@pytest.mark.parametrize(
+    "seed",
+    [5097, 7044, 7730],
+    ids=["an empty store's equation", "a target that is met at first", "an optimum of 0"],
+)
+def test_hard_models(seed):
+    assert judge(seed, iterations=1).faults == []
 
 
 def test_a_far_optimum_is_not_taken_for_an_endless_ray():

@@ -7,6 +7,7 @@ from typing import Literal
 from flexcvx import checks
 from flexcvx.errors import InputError
 from flexcvx.files import PathLike
+from flexcvx.io.sof.cycle import as_cycle
 from flexcvx.io.sof.document import Item, load
 from flexcvx.io.sof.merge import merge_stages
 from flexcvx.io.sof.nodes import (
@@ -42,7 +43,7 @@ class SofCase:
 def read_sof(path: PathLike, *, max_bytes: int = MAX_BYTES) -> SofCase:
     """Read a version 1 `.sof.json` file, plain or packed, of at most `max_bytes` when unpacked.
 
-    Its subproblems must be convex but for their integers, and its graph must have no cycle.
+    Its subproblems must be convex but for their integers.
     """
     max_bytes = checks.count("max_bytes", max_bytes)
     try:
@@ -74,7 +75,11 @@ def _case(file: Item) -> SofCase:
         )
     sense = _sense({name: subproblems[i] for name, i in position.items() if i in subproblems})
     first = read_successors(root.get("successors"), listed)
-    stages = unrolled(first, {name: node.successors for name, node in nodes.items()}, MAX_STAGES)
+    discount = 1.0
+    if cycle := as_cycle(first, nodes, subproblems):
+        discount, first, nodes, subproblems, stages = cycle
+    else:
+        stages = unrolled(first, {name: own.successors for name, own in nodes.items()}, MAX_STAGES)
     present = [
         tuple(sorted({ENDED if name is None else nodes[name].subproblem for name in names}))
         for names in stages
@@ -100,8 +105,11 @@ def _case(file: Item) -> SofCase:
         variables=variables,
         selector=selector,
     )
-    graph = PolicyGraph(first, nodes, stages, random, selector)
-    return SofCase(Model({"sof": unit}, stages=len(stages), uncertainty=graph), sense)
+    graph = PolicyGraph(first, nodes, stages, random, selector, is_cyclic=bool(cycle))
+    model = Model(
+        {"sof": unit}, stages=len(stages), uncertainty=graph, discount=discount, cyclic=bool(cycle)
+    )
+    return SofCase(model, sense)
 
 
 def _sense(subproblems: Mapping[str, Subproblem]) -> Literal["min", "max"]:

@@ -74,6 +74,7 @@ class Declaration:
     variables: dict[str, Declared] = field(default_factory=dict)
     constraints: list[tuple[str | None, cp.Constraint]] = field(default_factory=list)
     costs: list[tuple[str | None, cp.Expression]] = field(default_factory=list)
+    revenues: set[str | None] = field(default_factory=set)  # names of costs stated as revenue
     injections: list[tuple[int, cp.Expression]] = field(default_factory=list)  # by bus
     reports: dict[str, tuple[cp.Expression, pd.Index | None]] = field(default_factory=dict)
     opposed: list[Opposed] = field(default_factory=list)

@@ -213,9 +213,20 @@ class Stage:
 
         A vector is summed. With a `name`, results show this cost apart.
         """
-        if name is not None and all(name != known for known, _ in self._record.costs):
+        record = self._record
+        if name is not None and (name in record.revenues or name not in dict(record.costs)):
             self._claim(name)
-        self._record.costs.append((name, self.hours * self._total("cost", rate)))
+        record.costs.append((name, self.hours * self._total("cost", rate)))
+
+    def revenue(self, rate: Any, *, name: str | None = None) -> None:
+        """Add a concave revenue `rate`, per hour. It counts as a negative cost.
+
+        A vector is summed. With a `name`, results show this revenue apart, as money earned.
+        """
+        if name is not None and name not in self._record.revenues:
+            self._claim(name)
+        self._record.revenues.add(name)
+        self._record.costs.append((name, -self.hours * self._total("revenue", rate)))
 
     def inject(self, power: Any, *, bus: str | None = None) -> None:
         """Feed `power` into the balance, at the unit's own bus unless `bus` names another."""

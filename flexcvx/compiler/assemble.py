@@ -54,6 +54,12 @@ def compile_problem(
             for own in (*unit.block.columns.values(), *unit.block.helpers.values())
         ]
         costs = tuple(f"{part.name}.cost" for part in present)
+        revenues = tuple(
+            part.prefix + name
+            for part, block in blocks
+            for name in block.declaration.revenues
+            if name
+        )
         opposed = tuple(
             pair._replace(first=part.prefix + pair.first, second=part.prefix + pair.second)
             for part, block in blocks
@@ -75,6 +81,7 @@ def compile_problem(
                     expressions=made.expressions,
                     variables=columns.variables,
                     costs=costs,
+                    revenues=revenues,
                     opposed=opposed,
                     slots=slots if carried[place] is entering else _renamed(slots, carried[place]),
                     units=units,

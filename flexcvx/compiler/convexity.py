@@ -25,11 +25,13 @@ def check_convex(field: str, declaration: Declaration) -> None:
         if not fine:
             culprit = next((node for node in nodes(term) if not node.is_dcp()), None)
             cause = "" if culprit is None else f", because of {shown(culprit)}"
+            is_earning = kind == "cost" and bool(declaration.revenues)
+            hint = ". A revenue counts as a negative cost, so it must be concave" * is_earning
             shape = "affine" if kind in ("injection", "report") else "convex"
             raise NotConvexError(
                 f"{field}: the {kind} {shown(term)} is not {shape}{cause}; rewrite it by CVXPY's "
                 "DCP rules: no product of two variables, no convex term with a negative weight, "
-                "and only affine terms in an equality"
+                "and only affine terms in an equality" + hint
             )
 
 

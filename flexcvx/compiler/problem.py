@@ -44,6 +44,7 @@ class Readout:
     expressions: Mapping[str, slice]  # among `rows`
     variables: Mapping[str, Ints]  # among the columns
     costs: tuple[str, ...]  # the expressions that add up to the stage's cost
+    revenues: tuple[str, ...]  # the expressions that are shown with the other sign
     opposed: tuple[Opposed, ...]
     slots: tuple[Slot, ...]
     units: tuple[Placed, ...]

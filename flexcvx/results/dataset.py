@@ -64,6 +64,7 @@ class Layout:
         rows = readout.rows(decided, features)
         found = {name: rows[:, span] for name, span in readout.expressions.items()}
         found["cost"] = sum((found[name] for name in readout.costs), np.zeros((len(rows), 1)))
+        found |= {name: -found[name] for name in readout.revenues}
         found["cost_to_go"] = decisions.value[:, None]
         found["price"] = decisions.duals / self._lengths[problem.prelude.stage(place)]
         for name, columns in readout.variables.items():

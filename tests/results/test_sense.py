@@ -5,6 +5,7 @@ import json
 import pickle
 from functools import cache
 
+import cvxpy as cp
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -106,6 +107,35 @@ def test_an_open_gap_and_its_interval_are_mirrored(model):
     assert profit.confidence_interval == tuple(-end for end in cost.confidence_interval[::-1])
     assert profit.gap == cost.gap == seen[-1].gap > 0
     assert seen[-1].lower_bound_kind == profit.history.lower_bound_kind == "statistical"
+
+
+def test_a_unit_states_revenue_in_either_sense():
+    def shop(stage):
+        sold = stage.control("sold", lower=0)
+        stage.revenue(4 * cp.sqrt(sold), name="sales")
+        stage.revenue(1)
+        stage.cost(sold, name="stock")
+
+    for sense, sign in (("max", 1), ("min", -1)):
+        found = fx.Model({"shop": shop}, stages=1, step_hours=2, sense=sense).solve()
+        assert found.objective == approx(sign * 10)
+        assert [found["shop.sales"].item(), found["shop.stock"].item()] == approx([16, 8], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("build", "sense", "message"),
+    [
+        (lambda stage: stage.control("x"), "maximise", "sense: .*'max'"),
+        (lambda stage: stage.control("x"), ["max"], "sense: "),
+        (lambda stage: stage.control("profit"), "max", "units.own: the name 'profit' is taken"),
+        (lambda stage: stage.revenue(stage.control("x") ** 2), "max", "must be concave"),
+        (lambda stage: (stage.cost(1, name="a"), stage.revenue(1, name="a")), "min", "is taken"),
+        (lambda stage: (stage.revenue(1, name="a"), stage.cost(1, name="a")), "min", "is taken"),
+    ],
+)
+def test_refusals(build, sense, message):
+    with pytest.raises(fx.InputError, match=message):
+        fx.Model({"own": build}, stages=1, sense=sense)
 
 
 def test_a_backtest_scores_profit(model):

@@ -158,6 +158,15 @@ def test_with_gamma_discounted_it_is_the_measure_of_the_total_cost(discount):
     assert found.objective == approx(logsumexp(0.4 * found.total_cost, b=found.probability) / 0.4)
 
 
+def test_a_horizon_that_repeats():
+    gas = fx.Conventional(up_cost=1e3, down_cost=0, up_limit=9, down_limit=0)
+    balance = fx.Balance(demand=5, wind=fx.Random("wind"), shed_cost=5e3, spill_cost=0)
+    model = dataclasses.replace(store(), units={"gas": gas}, balance=balance, cyclic=True)
+    policy = model.train(fx.Entropic(4e-4), gap=1e-6)
+    wanted = 1e3 * entropic(0.4)(5 - WIND) / (1 - DISCOUNT)
+    assert [policy.lower_bound, policy.upper_bound] == approx([wanted] * 2)
+
+
 def test_mixtures_and_a_measure_of_ones_own():
     def variance(costs):
         return CHANCE @ costs + 0.05 * CHANCE @ (costs - CHANCE @ costs) ** 2

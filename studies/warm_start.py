@@ -1,6 +1,7 @@
 """What a warm start saves: python -m studies.warm_start CASE [--no-upper-bound]
 
-Each case is trained once, and then again from scratch and from that policy, after two changes.
+CASE is a case file, or "town" for a small fleet. It is trained once. After each of two changes it
+is trained again, both from scratch and from that policy.
 """
 
 import sys
@@ -12,16 +13,21 @@ from typing import Any
 import numpy as np
 
 import flexcvx as fx
+from studies.towns import town
 
 
 def with_other_prices(model: fx.Model) -> fx.Model:
-    """Each plant's cost in each stage moves by up to a tenth."""
+    """Each plant's cost and day-ahead price in each stage moves by up to a tenth."""
     rng, units = np.random.default_rng(0), dict(model.units)
+
+    def moved(price: Any) -> Any:
+        return np.asarray(price) * rng.uniform(0.9, 1.1, model.stages)
+
     for name, unit in units.items():
-        for field in ("up_cost",) if isinstance(unit, fx.Conventional) else ("price",):
-            if isinstance(unit, fx.Conventional | fx.DayAhead):
-                moved = np.asarray(getattr(unit, field)) * rng.uniform(0.9, 1.1, model.stages)
-                units[name] = replace(unit, **dict[str, Any]({field: moved}))
+        if isinstance(unit, fx.Conventional):
+            units[name] = replace(unit, up_cost=moved(unit.up_cost))
+        elif isinstance(unit, fx.DayAhead):
+            units[name] = replace(unit, price=moved(unit.price))
     return replace(model, units=units)
 
 
@@ -38,7 +44,8 @@ def timed(model: fx.Model, **options: Any) -> tuple[fx.Policy, str]:
 
 def main(path: str, *flags: str) -> None:
     warnings.simplefilter("ignore", fx.FlexcvxWarning)
-    model, kind = fx.read_case(path), "none" if "--no-upper-bound" in flags else "auto"
+    model = town(8, 6, 2) if path == "town" else fx.read_case(path)
+    kind = "none" if "--no-upper-bound" in flags else "auto"
     model.train(iterations=1, upper_bound="none")  # loads the compiled code
     old = model.train(upper_bound=kind)
     for change in (with_other_start, with_other_prices):

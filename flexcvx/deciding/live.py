@@ -48,8 +48,18 @@ class Step(NamedTuple):
     note: str | None  # if the decision is not the policy's own, or the state is outside its limits
 
 
-def step(decider: Decider, place: int, state: Floats, outcome: int, values: Floats | None) -> Step:
-    """One decision, which leads to no dead end or else back to the limits."""
+def step(
+    decider: Decider,
+    place: int,
+    state: Floats,
+    outcome: int,
+    values: Floats | None,
+    passed: int = 0,
+) -> Step:
+    """One decision, which leads to no dead end or else back to the limits.
+
+    `passed` is the number of stages in earlier cycles, from which violations count theirs.
+    """
     if decider.problem.graph.is_cyclic:
         decider = decider.repeated(2)
     problem, unsafe = decider.problem, None
@@ -63,7 +73,7 @@ def step(decider: Decider, place: int, state: Floats, outcome: int, values: Floa
             if not (recovered := _recovered(decider, place, state, outcome, values)):
                 raise
             found, broken, unsafe = recovered[0], [*broken, *recovered[1]], _UNSAFE
-    violations = _merged(broken)
+    violations = _merged(broken, passed)
     return Step(found, violations, in_words(violations) if violations else unsafe)
 
 
@@ -135,7 +145,7 @@ def has_random_limits(program: Program) -> bool:
     return bounded or not np.isin(moving, program.couplings).all()
 
 
-def _merged(violations: Iterable[Violation]) -> tuple[Violation, ...]:
+def _merged(violations: Iterable[Violation], passed: int) -> tuple[Violation, ...]:
     """One for each limit."""
     found: dict[tuple[str, str], Violation] = {}
     for new in violations:
@@ -143,7 +153,9 @@ def _merged(violations: Iterable[Violation]) -> tuple[Violation, ...]:
         until = max((own.until for own in (old, new) if own.until is not None), default=None)
         amounts = max(old.measured, new.measured), max(old.ahead, new.ahead)
         found[new[:2]] = Violation(*new[:2], *amounts, until)
-    return tuple(found.values())
+    return tuple(
+        v if v.until is None else v._replace(until=v.until + passed) for v in found.values()
+    )
 
 
 def _continuations(graph: Graph, stage: int, outcome: int) -> Ints:

@@ -68,7 +68,8 @@ class Controller(ABC):
         values = observations.observed_values(observed, self._compiled.horizon)
         outcome = int(scaled.graph.nearest(place, values[None], context)[0])
         vector = scaled.state_for_solver(place, vector)
-        found, violations, note = live.step(self._decider, place, vector, outcome, values)
+        passed = stage - problem.prelude.stage(place)  # in the earlier cycles
+        found, violations, note = live.step(self._decider, place, vector, outcome, values, passed)
         decided = scaled.for_user(place, found)
         if note:
             notices.warn(note)

@@ -110,7 +110,7 @@ def test_without_the_chain_the_learnt_value_is_its_mean(policy):
     chances = sum(cycle**k * np.linalg.matrix_power(chain, 3 * k + 2)[0] for k in range(400))
     objective = fx.Model({"battery": battery}, **fields).solve().attrs["objective"]
     assert objective == approx((1 - cycle) * chances @ values, rel=1e-4)
-    with pytest.raises(fx.InputError, match="was learnt for the state battery.energy"):
+    with pytest.raises(fx.InputError, match=r"was learnt for the state battery\.energy"):
         fx.Model({"store": battery}, **fields)
 
 

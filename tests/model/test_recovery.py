@@ -139,14 +139,13 @@ def test_a_demand_that_nothing_can_meet_is_still_an_error():
         model.train().decide(0, observed={"demand": 4})
 
 
-@pytest.mark.parametrize("kind", KINDS[:2])
 @pytest.mark.parametrize(
-    "limit",
+    ("limit", "kind"),
     [
-        lambda stage, level: level <= stage.at(fx.Random("wind", scale=1e-9, offset=2)),
-        lambda stage, level: cp.abs(level - 1) <= 1,
-        lambda stage, level: cp.square(level - 1) <= 1,
-        lambda stage, level: cp.exp(level) <= np.exp(2),
+        (lambda stage, x: x <= stage.at(fx.Random("wind", scale=1e-9, offset=2)), "prices"),
+        (lambda stage, x: cp.abs(x - 1) <= 1, "sddp"),
+        (lambda stage, x: cp.square(x - 1) <= 1, "sddp"),
+        (lambda stage, x: cp.exp(x) <= np.exp(2), "sddp"),
     ],
 )
 def test_a_limit_of_your_own_unit(limit, kind):

@@ -239,12 +239,12 @@ def test_a_warm_start_may_replace_its_own_file_and_a_simulation_takes_a_state():
 def test_a_cyclic_case_goes_on_past_its_last_stage():
     text = "cyclic = true\ndiscount = 0.8\n" + SITE.replace("peak_price = 2\n", "")
     Path("site.toml").write_text(text)
-    path = trained("site.toml").simulate(1, seed=1).isel(path=0)
-    requests = [{"observed": own} for own in observations(path)] * 2
+    path = trained("site.toml").simulate(1, seed=1, stages=6).isel(path=0)
+    requests = [{"observed": own} for own in observations(path)]
     requests.append(requests[-1] | {"measured": {"vans.energy": [9, 1]}})
     command = ["decide", "site.toml", "--policy", "policy", "--stream"]
     lines = run(*command, input="\n".join(map(json.dumps, requests))).stdout.splitlines()
     *answers, last = map(strict, lines)
-    assert_same(answers[:3], path)
+    assert_same(answers, path)
     assert [answer["stage"] for answer in answers] == list(range(6))
     assert last["violations"][0]["until"] > last["stage"] == 6

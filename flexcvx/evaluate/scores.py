@@ -115,7 +115,7 @@ class Bootstrap:
             "confidence": float(self.confidence),
             "block": self.length(paths),
             "max_cost_limits": "resampling repeats these paths, so the limits show how much the "
-            "maximum rests on a few of them; they do not bound the cost of a new path",
+            "worst one rests on a few of them; they do not bound a new path",
         }
 
     def _draws(self, table: Floats, order: Ints) -> Floats:

@@ -26,7 +26,8 @@ _OTHER_SIDE = {
     for pattern in _SIDES
     for one, other in (("lower", "upper"), ("upper", "lower"))
 }
-_OTHER_KIND = {"upper_bound_kind": "lower_bound_kind", "lower_bound_kind": "upper_bound_kind"}
+_TEXTS = {"upper_bound_kind": "lower_bound_kind", "max_cost_limits": "min_profit_limits"}
+_OTHER_TEXT = _TEXTS | {profit: cost for cost, profit in _TEXTS.items()}
 # Coordinates whose labels are names, and the variables that run along them.
 _LABELLED = {
     "metric": ("estimate", "lower", "upper", "difference", "difference_lower", "difference_upper"),
@@ -106,7 +107,7 @@ def _other_name(name: str, noun: str) -> str:
 
 
 def _turned(results: xr.Dataset, noun: str) -> xr.Dataset:
-    attrs = {_OTHER_KIND.get(name, name): value for name, value in results.attrs.items()}
+    attrs = {_OTHER_TEXT.get(name, name): value for name, value in results.attrs.items()}
     if "objective" in attrs:
         attrs["objective"] = MAX.amount(attrs["objective"])
     is_money: dict[str, Any] = {"lower_bound": True, "upper_bound": True}
@@ -127,5 +128,5 @@ def _turned(results: xr.Dataset, noun: str) -> xr.Dataset:
         if name in is_money:
             other = results.get(_OTHER_SIDE.get(name, name), results[name] * np.nan).variable
             own = (0.0 - other).where(is_money[name], own).transpose(*own.dims)
-        variables[_OTHER_KIND.get(name, renamed)] = own if renamed == name else 0.0 - own
+        variables[_OTHER_TEXT.get(name, renamed)] = own if renamed == name else 0.0 - own
     return xr.Dataset(variables, results.coords, attrs)

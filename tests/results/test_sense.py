@@ -155,7 +155,8 @@ def test_a_backtest_scores_profit(model):
     assert (own.lower_bound_kind, own.upper_bound) == ("exact", approx(14))
     assert own["grid.profit"].sum("stage").values == approx(profits)
     assert own.example.sel(example_variable="profit").sum().round(4).item() in profits
-    xr.testing.assert_equal(in_costs(scores), costs)
+    assert not [name for name in (*scores, *scores.attrs) if "cost" in name]
+    xr.testing.assert_identical(in_costs(scores), costs)
     with pytest.raises(fx.InputError, match="has the sense min"):
         fx.backtest({"a": model.train(), "b": twin(model).train()}, paths)
 

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from flexcvx.training.record import Progress
 
 EXACT_NODES = 10_000
+EXACT_INTEGERS = 300  # in a tree that branches: a search for more can take hours
 _ONLY = {
     "exact": ("max_nodes", "solver"),
     "train": (
@@ -148,7 +149,11 @@ def _method_for_flags(method: str | None) -> str | None:
 def _method_for_size(model: Model) -> str:
     from flexcvx.model import compiled
 
-    return "exact" if model.tree_size <= min(EXACT_NODES, compiled(model).most_nodes) else "train"
+    own = compiled(model)
+    integers = model.tree_size * max(len(program.integers) for program in own.problem.programs)
+    is_hard = integers > EXACT_INTEGERS and model.tree_size > model.stages
+    fits = model.tree_size <= min(EXACT_NODES, own.most_nodes)
+    return "exact" if fits and not is_hard else "train"
 
 
 def _check_save(save: Path, case: Path, out: Path | None) -> None:
@@ -202,6 +207,8 @@ def _exact(subject: Subject, display: Display, flags: dict[str, Any]) -> Report:
         "objective": number(answer["objective"]) + " (a maximum)" * (subject.sense.sign < 0),
         "upper bound": "exact: the objective is the optimum",
     }
+    if "prices" in attrs:
+        facts["prices"] = attrs["prices"]
     if flags["out"]:
         with _shown_on_failure(subject, facts):
             subject.write(display, flags["out"], results)
@@ -265,6 +272,8 @@ def _training_report(policy: Policy, subject: Subject) -> Report:
         "iterations": f"{policy.iterations:,}",
         **bounds.as_facts(),
     }
+    if policy.relaxation:
+        answer["relaxation"] = facts["relaxation"] = policy.relaxation
     if policy.warm_start:
         answer["warm_start"] = policy.warm_start._asdict()
         facts["warm start"] = str(policy.warm_start)

@@ -50,25 +50,26 @@ def sharpened(program: Program) -> Program:
     """
     if not program.is_mixed:
         return program
-    rows, (whole, rest) = program.rows, _term_sizes(program)
-    factors = np.where((whole > rest) & (rest > 0), 2 ** -np.round(np.log2(rest + (rest == 0))), 1)
+    rows, (_, rest) = program.rows, _term_sizes(program)
+    is_lever = np.bincount(rows.row, levers(program) > 1, len(rows)) > 0
+    factors = np.exp2(-np.round(np.log2(np.where(is_lever, rest, 1))))
     return dataclasses.replace(program, rows=rows.rescaled(factors, np.ones(program.columns)))
 
 
-def leverage(program: Program) -> float:
-    """The most by which an integer's factor in an inequality exceeds those of the other terms."""
-    whole, rest = _term_sizes(program)
-    return float((whole[rest > 0] / rest[rest > 0]).max(initial=0))
+def levers(program: Program) -> Floats:
+    """For each term of an integer or an incoming state in an inequality, its factor over the
+    largest of the other decisions' there. It is 0 for all other terms."""
+    held, rest = _term_sizes(program)
+    return np.asarray(held / np.where(rest > 0, rest, np.inf)[program.rows.row])
 
 
-def _term_sizes(program: Program) -> Floats:
-    """For each inequality, the largest factor of an integer or incoming state, and of the rest."""
-    rows, sizes = program.rows, np.zeros((2, len(program.rows)))
+def _term_sizes(program: Program) -> tuple[Floats, Floats]:
+    rows, rest = program.rows, np.zeros(len(program.rows))
     terms = rows.coefficient.magnitudes()(np.ones((1, feature_count(program))))[0]
     terms *= (rows.row >= program.equalities) & (rows.row < program.linear_rows)
     is_held = np.isin(rows.column, program.integers) | (rows.column < program.incoming)
-    np.maximum.at(sizes, (1 - is_held, rows.row), terms)
-    return sizes
+    np.maximum.at(rest, rows.row, terms * ~is_held)
+    return terms * is_held, rest
 
 
 def with_columns(program: Program, cost: Floats, entries: sp.sparray | None = None) -> Program:

@@ -12,9 +12,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from flexcvx.checks import Floats, Ints
-from flexcvx.compiler import Affine, Program
-from flexcvx.compiler.transform import feature_count, relaxed, widened, with_rows
-from flexcvx.engines.interface import Solutions, Status, integer_gap
+from flexcvx.compiler import Affine, Program, Rows
+from flexcvx.compiler.transform import feature_count, levers, relaxed, sharpened, widened, with_rows
+from flexcvx.engines.interface import LEVERAGE, Solutions, Status, integer_gap
 
 _WHOLE = 1e-9  # a value this near a whole number is one
 _UNLIMITED = 1e9
@@ -47,11 +47,18 @@ class _Nodes(NamedTuple):
 
 
 class Branching:
-    """`relaxing` makes a solver for a program without integers."""
+    """`relaxing` makes a solver for a program without integers.
+
+    Its bounds are always valid. Unless it `is_tight`, a huge factor may let its decisions leak.
+    """
 
     def __init__(self, program: Program, relaxing: Callable[[Program], Solver]) -> None:
-        self._program, integers = program, program.integers
-        self._root, self._within = relaxing(relaxed(program)), relaxing(_with_ranges(program))
+        self._root, integers, rows = relaxing(relaxed(program)), program.integers, program.rows
+        huge, is_certain = levers(program) > LEVERAGE, np.isin(rows.column, integers)
+        is_certain[rows.coefficient.index] = False
+        self.is_tight = bool(is_certain[huge].all())
+        self._program = program = sharpened(program) if self.is_tight else program
+        self._within = relaxing(_with_ranges(program, huge := huge & self.is_tight))
         self._widest = [
             np.where(np.isin(integers, bound.index), far, rounded(bound.base[integers]))
             for bound, far, rounded in (
@@ -64,6 +71,7 @@ class Branching:
         )
         self._rows, self._factors = program.rows.row[terms], program.rows.coefficient.take(terms)
         self._columns = np.searchsorted(integers, program.rows.column[terms])
+        self._huge = np.flatnonzero(huge[terms])
 
     def fixed(
         self, states: Floats, features: Floats, outcomes: Ints, density: int, whole: Floats
@@ -77,7 +85,7 @@ class Branching:
         self, states: Floats, features: Floats, outcomes: Ints, density: int, most_nodes: int
     ) -> Searched:
         """An instance is left unfinished once it has had `most_nodes`, or a solver has failed."""
-        count, integers, gap = len(states), self._program.integers, integer_gap(density)
+        count, gap = len(states), integer_gap(density)
         low, high = (np.tile(side, (count, 1)) for side in self._widest)
         nodes = _Nodes(np.arange(count), low, high, np.full(count, -np.inf))
         found = self._root.solve(states, features, outcomes, density)
@@ -87,7 +95,7 @@ class Branching:
             owner, solved = nodes.owner, found.status == Status.OPTIMAL
             failed = found.status > Status.INFEASIBLE
             np.minimum.at(left, owner[failed], nodes.bound[failed])
-            values = np.clip(found.columns[:, integers], nodes.low, nodes.high)
+            values = self._wanted(nodes, found.columns, features[owner])
             is_whole = (np.abs(values - np.round(values)) <= _WHOLE).all(axis=1)
             better = _lowest(owner, found.value, solved & is_whole & (found.value < best[owner]))
             best[owner[better]], columns[owner[better]] = found.value[better], found.columns[better]
@@ -108,13 +116,26 @@ class Branching:
             np.minimum(best, left), best, columns, is_unbounded, _reaches(left, best, gap)
         )
 
+    def _wanted(self, nodes: _Nodes, columns: Floats, features: Floats) -> Floats:
+        """The integers' values. One that a huge factor lets off with a hair counts as halfway."""
+        program, huge = self._program, self._huge
+        values = np.clip(columns[:, program.integers], nodes.low, nodes.high)
+        if huge.size:
+            rounded, pulls = columns.copy(), np.zeros((2, *values.shape), bool)
+            rounded[:, program.integers] = nearest = np.round(values)
+            node, term = np.nonzero(program.rows(rounded, features)[:, self._rows[huge]] < -1e-8)
+            pulls[1 * (self._factors.base[huge[term]] > 0), node, self._columns[huge[term]]] = True
+            values = np.where(pulls[0] & (nearest > nodes.low), nearest - 0.5, values)
+            values = np.where(pulls[1] & (nearest < nodes.high), nearest + 0.5, values)
+        return values
+
     def _children(self, nodes: _Nodes, values: Floats, columns: Floats, features: Floats) -> _Nodes:
         """Both sides of the integer that is hardest to round, and a guess for each instance."""
         program, off = self._program, np.abs(values - np.round(values))
         slack, factors = program.rows(columns, features)[:, self._rows], self._factors(features)
         harm = np.zeros((2, *values.shape))
         for own, rounded in zip(harm, (np.floor(values), np.ceil(values)), strict=True):
-            after = slack + factors * (rounded - values)[:, self._columns]
+            after = slack + factors * (rounded - columns[:, program.integers])[:, self._columns]
             missed = np.where(self._rows < program.equalities, np.abs(after), np.maximum(-after, 0))
             np.add.at(own.T, self._columns, missed.T)
             own += 1e-9 * np.abs(rounded - values)
@@ -141,17 +162,20 @@ def _lowest(owner: Ints, values: Floats, among: np.ndarray) -> Ints:
     return rows[np.unique(owner[rows], return_index=True)[1]]
 
 
-def _with_ranges(program: Program) -> Program:
-    """The relaxation, with further features that give each integer's least and greatest value."""
-    count, known = len(program.integers), feature_count(program)
-    pick = sp.eye_array(program.columns, format="csr")[program.integers]
-    wide = with_rows(
-        widened(relaxed(program), 2 * count),
-        sp.vstack([pick, -pick]),
-        np.zeros(2 * count),
-        equal=False,
-    )
+def _with_ranges(program: Program, huge: np.ndarray) -> Program:
+    """The relaxation, with further features that give each integer's least and greatest value.
+
+    The `huge` terms become constants, at the end of the range that leaves the most room.
+    """
+    integers, known, rows = program.integers, feature_count(program), program.rows
+    count, kept = len(integers), np.flatnonzero(~huge)
+    rest = Rows(rows.row[kept], rows.column[kept], rows.coefficient.take(kept), rows.constant)
+    wide = widened(relaxed(dataclasses.replace(program, rows=rest)), 2 * count)
+    pick = sp.eye_array(program.columns, format="csr")[integers]
+    wide = with_rows(wide, sp.vstack([pick, -pick]), np.zeros(2 * count), equal=False)
     slope, added = wide.rows.constant.full_slope(), np.arange(2 * count)
     slope[program.linear_rows + added, known + added] = np.repeat([-1, 1], count)
+    factors, which = rows.coefficient.base[huge], np.searchsorted(integers, rows.column[huge])
+    slope[rows.row[huge], known + which + count * (factors > 0)] = factors
     constant = Affine.dense(wide.rows.constant.base, slope)
     return dataclasses.replace(wide, rows=dataclasses.replace(wide.rows, constant=constant))

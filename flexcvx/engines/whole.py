@@ -7,11 +7,11 @@ import scipy.sparse as sp
 
 from flexcvx.checks import Floats, Ints
 from flexcvx.compiler import Program
-from flexcvx.compiler.transform import leverage, sharpened, with_rows, with_stage
+from flexcvx.compiler.transform import sharpened, with_rows, with_stage
 from flexcvx.engines.branching import Branching, Solver
 from flexcvx.engines.costs import affordable_nodes
 from flexcvx.engines.future import Future, Guard
-from flexcvx.engines.interface import LEVERAGE, Point, Solutions, Status
+from flexcvx.engines.interface import Point, Solutions, Status
 from flexcvx.engines.milp import Milp, solve_milp
 from flexcvx.engines.single import ROUNDING
 
@@ -80,12 +80,12 @@ class _Form:
         tick: Callable[[int], None],
         batched: bool,
     ) -> None:
-        self._nodes = affordable_nodes(program) * (batched and leverage(program) <= LEVERAGE)
-        if program.cones:
-            self._nodes = _CONIC_NODES
-        self._program = program = sharpened(program)
-        self._futures, self._contexts, self._tick = futures, contexts, tick
+        self._nodes = _CONIC_NODES if program.cones else affordable_nodes(program) * batched
         self._branching = Branching(program, relaxing) if self._nodes else None
+        if self._branching and not self._branching.is_tight and not program.cones:
+            self._branching = None
+        self._program = sharpened(program)
+        self._futures, self._contexts, self._tick = futures, contexts, tick
         self.at_once = max(1, _AT_ONCE // (program.columns * int(np.clip(self._nodes, 1, 50))))
 
     def solve(self, states: Floats, features: Floats, outcomes: Ints, density: int) -> Solutions:

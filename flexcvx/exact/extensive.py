@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from flexcvx import checks, notices
-from flexcvx.compiler.transform import leverage
+from flexcvx.compiler.transform import levers
 from flexcvx.engines.interface import LEVERAGE
 from flexcvx.exact.forest import whole_tree
 from flexcvx.exact.formulation import Formulation
@@ -61,7 +61,7 @@ def extensive_form(problem: Scaled, risks: Sequence[RiskMeasure]) -> ExtensiveFo
     problem, levels = problem.uncapped(), problem.graph.tree()
     formulation, first = Formulation(whole_tree(problem, levels), risks, far=np.inf), levels[0]
     count = len(first.parent)
-    if problem.is_mixed and max(map(leverage, problem.programs)) > LEVERAGE:
+    if problem.is_mixed and any((levers(own) > LEVERAGE).any() for own in problem.programs):
         notices.warn(
             "extensive_form: an integer switches a limit far above what is used, so a solver may "
             "let power through while it is almost 0; lower that limit, or use Model.solve"

@@ -15,12 +15,21 @@ _STALLED = {
         "stays. With few members try method 'sddp'; a backtest shows what the policy really costs"
     ),
 }
+RELAXATION = (
+    "Lagrangian: the first stage is whole, and each later stage's cost counts as a convex function "
+    "of its state"
+)
+_WHOLE = (
+    "with integers the bound is that of a relaxation, so some gap stays however long it trains, "
+    "and the policy may be better than the gap says. Solve a small tree exactly to see, or backtest it"
+)
 
 
-def advice(method: str, record: Record, sense: Sense) -> str | None:
+def advice(method: str, record: Record, sense: Sense, *, is_mixed: bool) -> str | None:
     gap = record.latest.gap
     if gap is None or gap <= TUNING.wide_gap:
         return None
-    remedy = _STALLED[method] if record.status == "stalled" else "train it for longer"
+    stalled = _WHOLE if is_mixed else _STALLED[method]
+    remedy = stalled if record.status == "stalled" else "train it for longer"
     miss = f"cost {gap:.0%} more" if sense is MIN else f"earn {gap:.0%} less"
     return f"the gap is wide: this policy may {miss} than the best; {remedy}"

@@ -88,6 +88,7 @@ class Model(CompiledPortfolio):
         Args:
             risk: A measure, or one for each stage, in place of the model's.
             solver: Any that CVXPY knows, or "decomposition". By default the tree's shape decides.
+                Integers go to HiGHS. Beside cones they need a solver by name, such as "SCIP".
             keep: The names of the variables to record, with `*` as a wildcard. By default all.
             max_nodes: Raises the limit on the tree's size.
             progress: A function that gets a `SolveProgress` before and after each pass over the

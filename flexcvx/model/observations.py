@@ -14,7 +14,7 @@ from flexcvx.compiler import Problem
 from flexcvx.compiler.assemble import state_value
 from flexcvx.errors import InputError
 from flexcvx.profiles import Horizon, tabulate
-from flexcvx.terms import shaped
+from flexcvx.terms import check_whole, shaped
 from flexcvx.uncertainty.observed import by_entry, by_name, observation
 
 OUTCOME = "outcome"  # in a state: which outcome of a chain or a tree came last
@@ -100,6 +100,8 @@ def state_vector(
     slots = problem.readouts[stage].slots
     given = by_name(field, state, tuple(slot.name for slot in slots), "state", OUTCOME, MEMORY)
     parts = [state_value(f"{field}.{slot.name}", given[slot.name], slot.labels) for slot in slots]
+    if problem.is_mixed:
+        _check_whole(problem, stage, parts, field)
     vector = np.concatenate([np.zeros(0), *parts])
     graph = problem.graph
     before = problem.prelude.dropped(graph.layers)[problem.prelude.stage(stage) - 1]
@@ -113,6 +115,16 @@ def state_vector(
     if not matches.size:
         raise checks.unknown(f"state.{OUTCOME}", "outcome", state[OUTCOME], map(str, before.label))
     return vector, before.context[matches]
+
+
+def _check_whole(problem: Problem, place: int, parts: list[Floats], field: str) -> None:
+    readout, declared = problem.readouts[place], len(problem.initial)
+    before = problem.programs[max(place - 1, problem.prelude.place(0))]
+    is_whole = problem.sizes.is_whole[readout.keys.columns]
+    is_whole[:declared] = np.isin(before.outgoing[:declared], before.integers)
+    for slot, values in zip(readout.slots, parts, strict=True):
+        entries = np.flatnonzero(is_whole[slot.entries]).tolist()
+        check_whole(f"{field}.{slot.name}", values, entries)
 
 
 def named_state(problem: Problem, stage: int, vector: Floats) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from flexcvx.deciding.tree import Walk
 from flexcvx.errors import InputError
 from flexcvx.files import PathLike, check_writable
 from flexcvx.model import cycles, observations, policy_file, warm_start
-from flexcvx.model.advice import METHOD_NAMES, advice
+from flexcvx.model.advice import METHOD_NAMES, RELAXATION, advice
 from flexcvx.model.bids import bids_dataset
 from flexcvx.model.compiled import CompiledPortfolio, compiled
 from flexcvx.model.controller import Controller
@@ -68,6 +68,11 @@ class Policy(Controller, Generic[Model]):
     def status(self) -> str:
         """Why training stopped."""
         return self._learnt.record.status
+
+    @property
+    def relaxation(self) -> str | None:
+        """Which relaxation of the integers its proven bound comes from. None without integers."""
+        return RELAXATION if self._compiled.problem.is_mixed else None
 
     @property
     def _bounds(self) -> Progress:
@@ -326,6 +331,8 @@ class Policy(Controller, Generic[Model]):
             f"{sense.reached} bound": reached,
             "gap": "unknown" if self.gap is None else f"{self.gap:.3%}",
         }
+        if self.relaxation:
+            facts["relaxation"] = self.relaxation
         if self.warm_start:
             facts["warm start"] = str(self.warm_start)
         return facts | ({"note": note} if (note := advice_on(self)) else {})
@@ -391,7 +398,8 @@ def _train(
 
 
 def advice_on(policy: Policy) -> str | None:
-    return advice(policy._learnt.method, policy._learnt.record, compiled(policy.model).sense)
+    learnt, own = policy._learnt, compiled(policy.model)
+    return advice(learnt.method, learnt.record, own.sense, is_mixed=own.problem.is_mixed)
 
 
 def future_costs(policy: Policy) -> FutureCosts:

@@ -20,7 +20,7 @@ from flexcvx.training.tuning import TUNING
 
 _FAR = 1e4  # a state's limit beyond this would cost digits, and leaving it out is safe
 _NEGLIGIBLE = 1e-7  # of a value
-_SHARES = np.array([1.0, 0.5, 0.2])  # of the way to the target, that a step may aim for
+_SHARES = np.array([1.0, 0.5, 0.15, 0.04])  # of the way to the target, that a step may aim for
 _SWEEPS = 12
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from flexcvx.errors import InputError
 from flexcvx.profiles import Each, Fixed, Profile, raw
-from flexcvx.stage import Stage
+from flexcvx.stage import Recorder, Stage
 from flexcvx.units.fields import BuiltIn, fixed, is_set, limit, profile
 from flexcvx.units.switching import check_minimum, check_switchable, on_or_off, run_when
 
@@ -71,6 +71,8 @@ class Conventional(BuiltIn):
             at, on = stage.at, self._on(stage)
             run_when(stage, on, up, at(self.minimum_power), at(self.up_limit))
             stage.require(down <= cp.multiply(at(self.down_limit), 1 - on), name="down_limit")
+            assert isinstance(stage, Recorder)
+            stage.declaration.may_be_spilled = "up"  # the minimum may exceed what is needed
 
     def _on(self, stage: Stage) -> cp.Variable:
         if not is_set(self, "startup_cost"):

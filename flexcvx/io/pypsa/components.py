@@ -51,7 +51,7 @@ _REMEDIES = {
     r"._nom_extendable": "capacities must be fixed; optimise the network and call "
     "network.optimize.fix_optimal_capacities(), or set the capacity and make this False",
     r"._nom_set": "capacities must be fixed; give this value as the capacity, and make it NaN",
-    r"committable": "on/off decisions are not convex; make it False, and give a commitment "
+    r"committable": "unit commitment is not read; make it False, and give a commitment "
     "that you have chosen through p_min_pu and p_max_pu",
     r"maintainable": "scheduling maintenance is not convex; make it False, and give the "
     "outages through p_max_pu",

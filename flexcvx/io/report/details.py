@@ -102,6 +102,7 @@ def training(results: xr.Dataset, policy: Policy | None) -> Iterator[Block]:
             (f"{sense.reached} bound", reached),
             ("gap", "unknown" if policy.gap is None else f"{100 * policy.gap:.3g}%"),
         ]
+        rows += [("relaxation", policy.relaxation)] if policy.relaxation else []
         yield Table((), rows, "prose")
         yield Text("The bounds are on the risk-adjusted optimum of the model.", "note")
     names = [name for name, array in results.data_vars.items() if array.dims == ("policy",)]

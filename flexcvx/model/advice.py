@@ -21,7 +21,7 @@ RELAXATION = (
 )
 _WHOLE = (
     "with integers the bound is that of a relaxation, so some gap stays however long it trains, "
-    "and the policy may be better than the gap says. Solve a small tree exactly to see, or backtest it"
+    "and the policy may be better than the gap says. A backtest shows what it really costs"
 )
 
 

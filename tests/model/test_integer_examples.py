@@ -1,4 +1,4 @@
-"""Problems with integers from SDDP.jl's examples and tutorials, and the values that it publishes."""
+"""Problems with integers from SDDP.jl's examples and tutorials, with their published values."""
 
 from itertools import product
 
@@ -200,7 +200,7 @@ def test_the_tutorial_on_duality_handlers(unit, bound, optimum):
 
 
 def test_the_maze():
-    """From the tutorial on Markov decision processes: five moves to a reward that lasts for ever."""
+    """From the tutorial on Markov decision processes: five moves to a lasting reward."""
     squares = [square for square in product(range(3), range(4)) if square != (1, 1)]
     is_near = np.abs(np.array(squares)[:, None] - squares).sum(axis=2) <= 1
     costs = [{(2, 3): -1, (2, 0): 1, (1, 3): 1}.get(square, 0) for square in squares]

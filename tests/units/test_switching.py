@@ -61,7 +61,10 @@ def test_a_case_has_a_minimum_power_a_start_and_a_ban(tmp_path, on, starts):
 def test_each_member_of_a_fleet_is_on_or_off():
     more = {"minimum_power": fx.Each([2, 4]), "startup_cost": 3, "initially_on": [False, True]}
     results = solved(
-        fx.Conventional(**PLANT | {"down_limit": 0}, **more), 3, demand=[4, 2, 7], spill_cost=9
+        fx.Conventional(**PLANT | {"down_limit": 0, "up_limit": fx.Each([3, 5])}, **more),
+        3,
+        demand=[4, 2, 7],
+        spill_cost=9,
     )
     assert results["u.on"].values.tolist() == [[0, 1], [1, 0], [1, 1]]
     assert results.objective == approx(13 + 2 * 3)

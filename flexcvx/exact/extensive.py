@@ -12,6 +12,7 @@ from flexcvx.engines.interface import LEVERAGE
 from flexcvx.exact.forest import whole_tree
 from flexcvx.exact.formulation import Formulation
 from flexcvx.exact.matrices import KNOWN
+from flexcvx.results.sense import MIN, Sense
 from flexcvx.risk import RiskMeasure, checked_conic
 from flexcvx.scaling import Scaled
 
@@ -57,7 +58,9 @@ class ExtensiveForm:
         return f"ExtensiveForm({len(tiers)} stages, {sum(map(len, tiers)):,} nodes)"
 
 
-def extensive_form(problem: Scaled, risks: Sequence[RiskMeasure]) -> ExtensiveForm:
+def extensive_form(
+    problem: Scaled, risks: Sequence[RiskMeasure], sense: Sense = MIN
+) -> ExtensiveForm:
     problem, levels = problem.uncapped(), problem.graph.tree()
     formulation, first = Formulation(whole_tree(problem, levels), risks, far=np.inf), levels[0]
     count = len(first.parent)
@@ -73,5 +76,6 @@ def extensive_form(problem: Scaled, risks: Sequence[RiskMeasure]) -> ExtensiveFo
         problem.graph.layers[0].values[first.outcome][None],
         problem.cost_unit,
     )
-    objective = cp.Minimize(problem.cost_unit * cp.sum(value))
+    cost = problem.cost_unit * cp.sum(value)
+    objective = cp.Minimize(cost) if sense is MIN else cp.Maximize(sense.amount(cost))
     return ExtensiveForm(cp.Problem(objective, [*formulation.constraints, *needed]), formulation)

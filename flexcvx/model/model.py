@@ -113,7 +113,9 @@ class Model(CompiledPortfolio):
         `risk` and `max_nodes` are as in `solve`.
         """
         self._compiled.check_size(max_nodes)
-        return exact.extensive_form(self._compiled.scaled, self._compiled.risks(risk))
+        return exact.extensive_form(
+            self._compiled.scaled, self._compiled.risks(risk), self._compiled.sense
+        )
 
     def train(
         self,

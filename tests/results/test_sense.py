@@ -77,6 +77,21 @@ def test_results_are_profits_under_their_own_names(model, tmp_path):
     xr.testing.assert_identical(fx.load_results(tmp_path / "results.nc"), results)
 
 
+@pytest.mark.parametrize(
+    ("risk", "profit"),
+    [
+        ("worst", 8),
+        ("ecvar:tail=0.5,tail_weight=0.5", 11),
+        ("entropic:gamma=0.3", -np.log(np.exp(-0.3 * PROFITS).mean()) / 0.3),
+    ],
+)
+def test_aversion_guards_against_low_profit(model, risk, profit):
+    policy, problem = model.train(risk), model.extensive_form(risk).problem
+    assert isinstance(problem.objective, cp.Maximize)
+    found = model.solve(risk).objective, problem.solve(cp.CLARABEL), policy.evaluate().objective
+    assert [*found, policy.lower_bound, policy.upper_bound] == approx([profit] * 5)
+
+
 def test_the_bounds_change_sides(model, tmp_path):
     seen = []
     policy = model.train(upper_bound="none", progress=seen.append)

@@ -1,8 +1,10 @@
 """The examples in the README and the manual work.
 
 A page's blocks run in order, in one namespace, in a folder that holds a copy of scenarios/.
+With UPDATE_FIGURES=1, backtests run in full, and the pictures that they save replace the manual's.
 """
 
+import os
 import re
 import shlex
 import shutil
@@ -25,6 +27,8 @@ BLOCK = re.compile(r"^( *)```(\w+)\n(.*?)^\1```", re.M | re.S)
 COMMAND = re.compile(r"^(?:\$ )?(?:python3? -m )?flexcvx +(.*)", re.M)
 # Synopses, and commands that take long or need other processes.
 NOT_RUN = re.compile(r"\bCASE\b|--scheduler|--workers|(tight|fleet)-day|-sample\.toml")
+UPDATE_FIGURES = bool(os.environ.get("UPDATE_FIGURES"))
+BRIEFLY = [] if UPDATE_FIGURES else ["--test-days", "1", "--iterations", "1"]
 
 
 def run_python(code, name, module):
@@ -48,6 +52,8 @@ def run_commands(text):
         reads = words[1:2] if words[0] != "init" else []
         if any(not (Path(word).exists() or word.startswith(("scenarios/", "-"))) for word in reads):
             continue  # it stands for a file of the reader's
+        if words[0] == "backtest" and not words[1].startswith("scenarios/"):
+            words += BRIEFLY  # a template's backtest trains again for each day
         result = CliRunner().invoke(main, words, catch_exceptions=False)
         assert result.exit_code == 0, f"flexcvx {line}\n{result.output}"
 
@@ -69,6 +75,9 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
         elif language in ("console", "sh", "bash"):
             run_commands(body)
     plt.close("all")
+    for picture in tmp_path.glob("*.png"):
+        if UPDATE_FIGURES and f"figures/{picture.name}" in text:
+            shutil.copy(picture, ROOT / "docs/figures")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -76,6 +85,13 @@ def test_links_lead_to_files(page):
     prose = re.sub(r"`[^`\n]*`", "", BLOCK.sub("", page.read_text(encoding="utf-8")))
     targets = re.findall(r"\]\((?!\w+:)([^)#\s]+)", prose)
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_pictures_are_small_and_shown():
+    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    for picture in (ROOT / "docs/figures").iterdir():
+        assert picture.stat().st_size < 150_000, picture.name
+        assert f"figures/{picture.name}" in manual
 
 
 def test_every_flag_is_in_the_manual():

@@ -19,7 +19,7 @@ extensions = [
 # Headings get the anchors that repository browsers give them, so a link works in both.
 myst_heading_anchors = 4
 highlight_language = "none"
-smartquotes = False  # it would turn the "--" of a flag into a dash
+smartquotes_action = "D"  # dashes only, since quotation marks in docstrings stand for strings
 
 default_role = "code"  # docstrings put names in single backticks
 add_module_names = False
@@ -30,5 +30,7 @@ napoleon_use_ivar = True
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
+html_static_path = ["_static"]
+html_css_files = ["wide.css"]
 html_show_copyright = False
 html_copy_source = False

@@ -1,6 +1,7 @@
 """Solving a stage in whole numbers: by our own branching if that is quick, or else by HiGHS."""
 
 from collections.abc import Callable, Sequence
+from operator import is_
 
 import numpy as np
 import scipy.sparse as sp
@@ -46,11 +47,17 @@ class WholeSolver:
         self._program, self._futures, self._contexts = program, futures, contexts
         self._arguments = futures, contexts, relaxing, tick, batched
         self._forms: dict[int, tuple[tuple[Guard, ...], _Form]] = {}  # by context, or -1
+        self._last: tuple[object, list[object], Solutions] | None = None
 
     def solve(self, states: Floats, features: Floats, outcomes: Ints, density: int) -> Solutions:
         contexts = self._contexts[outcomes]
         keys = np.column_stack([contexts, states, features])
         _, first, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        # The first stage is asked the same for the bound, and then for the next paths.
+        question = keys[first].tobytes(), density
+        cuts = [part for future in self._futures for part in (future.rows, future.guards)]
+        if self._last and self._last[0] == question and all(map(is_, cuts, self._last[1])):
+            return self._last[2].take(which.ravel())
         kinds = np.array([c if self._futures[c].guards else -1 for c in contexts[first].tolist()])
         found = Solutions.empty(len(first), self._program)
         for kind in np.unique(kinds).tolist():
@@ -59,6 +66,7 @@ class WholeSolver:
                 at = first[rows]
                 part = form.solve(states[at], features[at], outcomes[at], density)
                 found.put(rows, part._replace(columns=part.columns[:, : self._program.columns]))
+        self._last = question, cuts, found
         return found.take(which.ravel())
 
     def _form(self, kind: int) -> "_Form":

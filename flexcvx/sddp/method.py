@@ -1,12 +1,11 @@
 """Stochastic dual dynamic programming, as a method for the training loop."""
 
-import dataclasses
 import math
 from contextlib import nullcontext
+from functools import partial
 
 import numpy as np
 
-from flexcvx.compiler.transform import relaxed
 from flexcvx.deciding.tree import Walk
 from flexcvx.engines import FINE, all_batched, is_compiled
 from flexcvx.engines.costs import simplex_seconds
@@ -20,6 +19,7 @@ from flexcvx.sddp.explorer import Explorer
 from flexcvx.sddp.futures import JointCuts
 from flexcvx.sddp.inner_bound import InnerBound
 from flexcvx.sddp.laps import Laps
+from flexcvx.sddp.relaxation import Relaxation
 from flexcvx.sddp.rounds import Rounds
 from flexcvx.sddp.rule import CutRule
 from flexcvx.training.bounds import Bound
@@ -68,11 +68,9 @@ class Sddp:
         self._usual_paths = _usual_paths(problem)
         self._relaxation = None
         if problem.is_mixed:
-            # Cuts come from relaxed stages, so they must be tight where those lead too.
-            loose = dataclasses.replace(problem, programs=tuple(map(relaxed, problem.programs)))
-            rule = CutRule(loose, futures.risks, futures.pools, futures.density, deadline.tick)
             if not problem.graph.is_cyclic:
-                self._relaxation = rule, Explorer(loose, iterations), _usual_paths(loose)
+                relaxation = Relaxation(self._rule, iterations)
+                self._relaxation = partial(relaxation.iterate, _usual_paths(relaxation.problem))
             self._usual_paths = min(self._usual_paths, TUNING.whole_paths)
             self.walk_patience = TUNING.whole_walk_patience
         if not batched:
@@ -99,9 +97,7 @@ class Sddp:
     def iterate(self, rng: np.random.Generator) -> int:
         paths = self._paths()
         if self._relaxation:
-            rule, explore, many = self._relaxation
-            rule.density = self._rule.density
-            explore(rule, many, rng)
+            self._relaxation(rng)
         with self._search.trying(self._lower) if self._search else nullcontext():
             self._explore(self._rule, paths, rng)
         self._iterations += 1
@@ -130,7 +126,8 @@ class Sddp:
     def committed_cost(self) -> float:
         if self._laps:
             return self._lower + self._laps.to_come
-        return self._search.best_value() if self._search else -np.inf
+        search = self._search
+        return search.best_value() if search and not search.is_over() else -np.inf
 
     def proof(self, kind: str) -> Bound | None:
         if self.futures.problem.is_mixed and kind == "deterministic":

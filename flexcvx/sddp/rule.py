@@ -139,7 +139,7 @@ class CutRule(Rule):
                     raise self.stuck(place, named)
                 found.status[row] = Status.INFEASIBLE
         pool = self.pools[place][0]
-        if pool.commitment is not None:
+        if pool.commitment is not None and not pool.guards:
             # Declared states pass through as they came. `value` stays the lowest: it is a bound.
             passed = program.outgoing < program.incoming
             onward = np.where(passed, found.columns[:, program.outgoing], pool.commitment)

@@ -47,7 +47,7 @@ class WholeSolver:
         self._program, self._futures, self._contexts = program, futures, contexts
         self._arguments = futures, contexts, relaxing, tick, batched
         self._forms: dict[int, tuple[tuple[Guard, ...], _Form]] = {}  # by context, or -1
-        self._last: tuple[object, list[object], Solutions] | None = None
+        self._last: tuple[object, Sequence[object], Solutions] | None = None
 
     def solve(self, states: Floats, features: Floats, outcomes: Ints, density: int) -> Solutions:
         contexts = self._contexts[outcomes]

@@ -86,18 +86,18 @@ def test_a_stand_in_limit_changes_no_decision():
 def test_many_integers_before_the_horizon_are_searched_and_stay_whole(tmp_path):
     def crews(stage):
         hired = stage.control(
-            "hired", lower=0, upper=3, size=4, integer=True, timing="before_horizon"
+            "hired", lower=0, upper=3, size=5, integer=True, timing="before_horizon"
         )
-        need = stage.at(fx.Random("need")) * np.array([0.4, 1, 1.7, 2.4])
+        need = stage.at(fx.Random("need")) * np.array([0.4, 1, 1.7, 2.4, 0.4])
         stage.cost(hired + 3 * cp.pos(need - hired))
 
-    model = fx.Model({"crews": crews}, stages=2, uncertainty=fx.Independent(need=[0.5, 1]))
-    # For each size, the best of 0 to 3 costs 0.9, 1, 2 and 2.6.
-    policy = model.train(iterations=20)
-    assert policy.lower_bound <= 2 * 6.5 + 1e-6 and policy.upper_bound == approx(2 * 6.5)
+    model = fx.Model({"crews": crews}, stages=1, uncertainty=fx.Independent(need=[0.5, 1]))
+    # For each size, the best of 0 to 3 costs 0.9, 1, 2, 2.6 and 0.9.
+    policy = model.train()
+    assert (policy.status, policy.upper_bound) == ("converged", approx(7.4))
     policy.save(tmp_path / "policy")
     hired = fx.Policy.load(tmp_path / "policy", model).simulate(1)["crews.hired"]
-    assert hired.values[0].tolist() == [[0, 1, 2, 2]] * 2
+    assert hired.values[0].tolist() == [[0, 1, 2, 2, 0]]
 
 
 def batches(end, loss=(0,), stages=4):

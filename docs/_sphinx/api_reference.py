@@ -54,7 +54,7 @@ def _directive(name: str, public: dict[str, Any]) -> str:
         return f".. autofunction:: flexcvx.{name}\n"
     # A member of a public base class is described there, once.
     own = [m for m, base in _members(item) if base is item or base not in public.values()]
-    members = f"   :members: {', '.join(own)}\n   :inherited-members:\n" if own else ""
+    members = f"   :members: {', '.join(own)}\n" if own else ""
     return f".. autoclass:: flexcvx.{name}\n{members}"
 
 

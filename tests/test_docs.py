@@ -1,7 +1,8 @@
 """The examples in the README and the manual work.
 
 A page's blocks run in order, in one namespace, in a folder that holds a copy of scenarios/.
-With UPDATE_FIGURES=1, backtests run in full, and the pictures that they save replace the manual's.
+Commands that write a report are cut short. With UPDATE_FIGURES=1 they run in full, and the pictures
+that the examples save replace the manual's.
 """
 
 import os
@@ -28,7 +29,10 @@ COMMAND = re.compile(r"^(?:\$ )?(?:python3? -m )?flexcvx +(.*)", re.M)
 # Synopses, and commands that take long or need other processes.
 NOT_RUN = re.compile(r"\bCASE\b|--scheduler|--workers|(tight|fleet)-day|-sample\.toml")
 UPDATE_FIGURES = bool(os.environ.get("UPDATE_FIGURES"))
-BRIEFLY = [] if UPDATE_FIGURES else ["--test-days", "1", "--iterations", "1"]
+BRIEFLY = {
+    "solve": ["--paths=2", "--iterations=1"],
+    "backtest": ["--test-days=1", "--iterations=1"],
+}
 
 
 def run_python(code, name, module):
@@ -52,8 +56,8 @@ def run_commands(text):
         reads = words[1:2] if words[0] != "init" else []
         if any(not (Path(word).exists() or word.startswith(("scenarios/", "-"))) for word in reads):
             continue  # it stands for a file of the reader's
-        if words[0] == "backtest" and not words[1].startswith("scenarios/"):
-            words += BRIEFLY  # a template's backtest trains again for each day
+        if "--out" in words and not UPDATE_FIGURES:
+            words += BRIEFLY.get(words[0], [])
         result = CliRunner().invoke(main, words, catch_exceptions=False)
         assert result.exit_code == 0, f"flexcvx {line}\n{result.output}"
 

@@ -71,6 +71,8 @@ class Branching:
         )
         self._rows, self._factors = program.rows.row[terms], program.rows.coefficient.take(terms)
         self._columns = np.searchsorted(integers, program.rows.column[terms])
+        self._matters = program.cost.base[integers] != 0
+        self._matters |= np.isin(integers, np.r_[program.cost.index, program.outgoing])
         self._huge = np.flatnonzero(huge[terms])
 
     def fixed(
@@ -139,7 +141,9 @@ class Branching:
             missed = np.where(self._rows < program.equalities, np.abs(after), np.maximum(-after, 0))
             np.add.at(own.T, self._columns, missed.T)
             own += 1e-9 * np.abs(rounded - values)
-        rows, split = np.arange(len(values)), ((harm.min(axis=0) + off) * (off > _WHOLE)).argmax(1)
+        # An integer that costs nothing and can be rounded without harm is left to the guess.
+        scores = (harm.min(axis=0) + off * np.where(self._matters, 1, 1e-4)) * (off > _WHOLE)
+        rows, split = np.arange(len(values)), scores.argmax(axis=1)
         low, high = nodes.low.copy(), nodes.high.copy()
         high[rows, split] = np.floor(values[rows, split])
         low[rows, split] = high[rows, split] + 1

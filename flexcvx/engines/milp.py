@@ -15,6 +15,7 @@ from flexcvx.checks import Floats, Ints
 from flexcvx.compiler import Penalties
 from flexcvx.engines.highs import STATUS, checked
 from flexcvx.engines.interface import FEASIBILITY, LEVERAGE, Point, Status, integer_gap, tangents
+from flexcvx.engines.interrupting import run_interruptibly
 from flexcvx.engines.single import ROUNDING
 
 _INTEGRALITY = 1e-8
@@ -260,22 +261,8 @@ class _Search:
         return highs
 
     def _run(self, highs: highspy.Highs) -> Status:
-        """A deadline, or Ctrl-C, is heard during a long search too."""
-        stops: list[BaseException] = []
-
-        def listen(event: highspy.HighsCallbackEvent) -> None:
-            try:
-                self._tick(0)
-            except BaseException as stop:
-                stops.append(stop)
-                event.interrupt()
-
         self._tick(1)
-        highs.cbMipInterrupt.subscribe(listen)
-        highs.run()
-        highs.cbMipInterrupt.unsubscribe(listen)
-        for stop in stops:
-            raise stop
+        run_interruptibly(highs, lambda: self._tick(0))
         if highs.getModelStatus() != highspy.HighsModelStatus.kUnboundedOrInfeasible:
             return STATUS.get(highs.getModelStatus(), Status.FAILED)
         width = highs.getNumCol()

@@ -66,8 +66,8 @@ def solve_tree(
                 continue
         if not worst <= _ACCEPTABLE and problem.is_mixed:
             raise SolveError(
-                "decomposition leaves a gap, as it may with integers; leave solver out, or train a "
-                "policy, which reports its gap"
+                "no optimum could be proven, since with integers decomposition leaves a gap; if "
+                "you named a solver, leave it out, or else train a policy, which reports its gap"
             )
         if not worst <= _ACCEPTABLE:
             raise SolveError(

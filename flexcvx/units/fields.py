@@ -75,12 +75,6 @@ class Checked:
     """A dataclass whose fields are checked when it is made."""
 
     def __post_init__(self) -> None:
-        for own in dataclasses.fields(self):  # type: ignore[arg-type]
-            value = getattr(self, own.name)
-            if own.type is bool and not isinstance(value, bool | np.bool_):
-                raise InputError(
-                    f"{type(self).__name__}.{own.name}: give true or false, not {value!r:.60}"
-                )
         for name, value, rule in ruled(self):
             field = f"{type(self).__name__}.{name}"
             if isinstance(value, Random):

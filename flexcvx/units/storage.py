@@ -18,7 +18,7 @@ from flexcvx.units.fields import (
     profile,
     table,
 )
-from flexcvx.units.switching import BOTH_WAYS, check_switchable, one_way
+from flexcvx.units.switching import BOTH_WAYS, check_exclusive, check_switchable, one_way
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,6 +71,7 @@ class Storage(BuiltIn):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_paired(self, "soft_minimum", "shortfall_cost")
+        check_exclusive(self)
         if self.exclusive:
             check_switchable(self, "exclusive", "charge_limit", "discharge_limit")
 

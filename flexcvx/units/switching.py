@@ -16,6 +16,13 @@ BOTH_WAYS = (
 )
 
 
+def check_exclusive(unit: Any) -> None:
+    if not isinstance(unit.exclusive, bool | np.bool_):
+        raise InputError(
+            f"{type(unit).__name__}.exclusive: give true or false, not {unit.exclusive!r:.60}"
+        )
+
+
 def check_switchable(unit: Any, option: str, *limits: str) -> None:
     """Refuse an infinite limit that `option` would have to switch off."""
     for name in limits:

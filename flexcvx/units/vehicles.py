@@ -18,7 +18,7 @@ from flexcvx.profiles import Fixed, Horizon
 from flexcvx.stage import Stage, Unit
 from flexcvx.units.fields import Checked, fixed, ruled
 from flexcvx.units.stays import HOUR, RUSHED, checked_stays, counted, faults, is_rushed, numbers
-from flexcvx.units.switching import BOTH_WAYS, on_or_off, one_way, run_when
+from flexcvx.units.switching import BOTH_WAYS, check_exclusive, on_or_off, one_way, run_when
 
 
 class _Plan(NamedTuple):
@@ -88,6 +88,7 @@ class Vehicles(Checked, Unit):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        check_exclusive(self)
         object.__setattr__(self, "stays", checked_stays("Vehicles.stays", self.stays))
         _warn_of_misspelt(self.stays, ["power", *(name for name, _, _ in ruled(self))])
 

@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from places import ROOT
 from pytest import approx
 from whole_numbers import MEASURES, assert_switched, island, workshop
 
@@ -125,8 +126,9 @@ def test_a_dead_end_between_feasible_states_is_learnt_and_kept(tmp_path):
     policy = model.train(iterations=1)
     assert model.solve().objective == approx(1.4 + 0.1) == policy.upper_bound
     policy.save(tmp_path / "policy")
-    runs = fx.Policy.load(tmp_path / "policy", model).simulate(8)
-    assert "warnings" not in runs.attrs and runs["total_cost"].values == approx(1.5)
+    for path in (tmp_path / "policy", ROOT / "tests/samples/policy-2-integers.zip"):
+        runs = fx.Policy.load(path, model).simulate(8)
+        assert "warnings" not in runs.attrs and runs["total_cost"].values == approx(1.5)
 
 
 def test_a_model_that_only_integers_make_infeasible_is_explained():

@@ -15,6 +15,8 @@ from flexcvx.sddp.laps import Laps
 from flexcvx.training.bounds import Estimate
 from flexcvx.training.tuning import TUNING
 
+_LED_LAPS = 3  # that follow the policy; the others only close the ring
+
 
 class CycleBound(InnerBound):
     def __init__(self, laps: Laps) -> None:
@@ -48,16 +50,18 @@ class CycleBound(InnerBound):
         return Estimate(float(best), self.kind)
 
     def _close_ring(self, rng: np.random.Generator) -> None:
-        """Add points along a lap from the start and from the hull, then until all can return."""
+        """Add points along laps from the start and from the hull, then until all can return."""
         ends, root = self._points[self._end], np.zeros(1, np.intp)
         states = np.vstack([self._rule.problem.initial[None], ends.states])
-        contexts = np.append(root, ends.contexts)
-        walkers = np.append(0, rng.integers(len(states), size=self._paths - 1))
-        for _ in range(TUNING.most_laps):
+        contexts, count = np.append(root, ends.contexts), self._paths // 2
+        walkers = rng.integers(len(states), size=count)
+        walkers[: 1 + int(count * max(1 - self._discount, 0.2))] = 0
+        for lap in range(1, TUNING.most_laps + 1):
             fresh = self._extend(states, contexts, walkers, rng)
             if self._end not in fresh:
                 break
-            (states, contexts), walkers = fresh[self._end], walkers[:0]
+            states, contexts = fresh[self._end]
+            walkers = rng.integers(len(states), size=count * (lap < _LED_LAPS))
 
     def _lower_values(self, ends: Points) -> Floats:
         values = np.zeros(len(ends.states))

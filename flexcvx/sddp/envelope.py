@@ -45,11 +45,14 @@ class Envelope:
         size = len(program.outgoing)
         futures = [Future.at_least(0.0, size)] * layer.contexts
         self._has_future = np.full(len(layer.values), True)
+        # Solvers see the values above the least. Those of many cycles would dwarf a stage's costs.
+        self._least = np.zeros(layer.contexts)
         if points is not None:
             futures = [Hull(np.zeros((0, size)), np.zeros(0))] * layer.contexts
             self._has_future = np.bincount(points.contexts, None, layer.contexts)[layer.context] > 0
             for context, rows in grouped(points.contexts):
-                futures[context] = hull = Hull(points.states[rows], points.values[rows])
+                self._least[context] = least = points.values[rows].min()
+                futures[context] = hull = Hull(points.states[rows], points.values[rows] - least)
                 self._hulls.append((rows, hull))
         self._solver = StageSolver(
             program, futures, layer.context, strict=True, tick=rule.tick, threads=rule.threads
@@ -67,6 +70,7 @@ class Envelope:
         found = self._solver.solve(states[rows], features, outcomes[rows], density)
         total = problem.programs[place].stage_cost(found.columns, features)
         total += problem.surcharge(place, found.columns)
-        total += problem.programs[place].discount * found.future
+        least = self._least[problem.graph.layers[place].context[outcomes[rows]]]
+        total += problem.programs[place].discount * (found.future + least)
         bounds[rows] = np.where(found.status == Status.OPTIMAL, total, np.inf)
         return bounds

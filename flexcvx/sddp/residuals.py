@@ -26,9 +26,12 @@ def residuals(higher: Sequence[Future], cuts: Sequence[Future], box: Box) -> Res
     """For each of a context's `cuts`, the least by which its `higher` ones top it within `box`."""
     joined, size = Future.joined(*cuts), len(box[0])
     contexts = np.repeat(np.arange(len(cuts)), [len(own.rows) for own in cuts])
-    solver = StageSolver(_choice_of_state(*box), higher, np.arange(len(higher)))
+    level = -joined.constant.mean() if len(contexts) else 0.0  # which would cost the solver digits
+    lowered = [Future.of(f.on_state, ~f.forbids, f.constant + level * ~f.forbids) for f in higher]
+    solver = StageSolver(_choice_of_state(*box), lowered, np.arange(len(higher)))
     found = solver.solve(np.zeros((len(contexts), 0)), joined.on_state.copy(), contexts, FINE)
-    values = np.where(found.status == Status.OPTIMAL, found.value + joined.constant, -np.inf)
+    values = found.value + (level + joined.constant)
+    values[found.status != Status.OPTIMAL] = -np.inf
     values[found.status == Status.INFEASIBLE] = np.inf  # the context can never be entered
     return Residuals(values, found.columns[:, :size], contexts)
 

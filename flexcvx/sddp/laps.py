@@ -104,7 +104,10 @@ class Laps:
                 contexts = rule.problem.graph.layers[place].context[drawn[alive]]
         self._explorer.cut_back(rule, trials)
         walks = alive < len(walkers[0])
-        self._walkers = states[walks], contexts[walks]
+        self._walkers = (
+            states[walks].reshape(walks.sum(), len(rule.problem.initial)),
+            contexts[walks],
+        )
         for start, end in zip(self._starts, self._ends, strict=True):
             end.keep_feasible(*start.guards)
             for row in np.flatnonzero(start.forbids):

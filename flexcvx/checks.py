@@ -79,6 +79,17 @@ def count(field: str, value: Any, *, low: int = 1, high: float = np.inf) -> int:
     return int(value)
 
 
+def flag(field: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{field}: expected true or false, but got {value!r:.80}")
+    return bool(value)
+
+
+def optional_function(field: str, value: Any) -> None:
+    if value is not None and not callable(value):
+        raise InputError(f"{field}: expected a function, but got {value!r:.60}")
+
+
 def distribution(field: str, value: Any) -> Floats:
     """`value` as probabilities that sum to exactly 1."""
     array = floats(field, value)

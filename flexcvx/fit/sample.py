@@ -38,8 +38,7 @@ class Sample(NamedTuple):
 def sample_of(
     history: History, by_hour: bool, stages: int | None = None, step_hours: Any = None
 ) -> Sample:
-    if not isinstance(by_hour, bool | np.bool_):
-        raise InputError(f"by_hour: expected true or false, but got {by_hour!r:.80}")
+    checks.flag("by_hour", by_hour)
     history, vectors = unstacked(history)
     if isinstance(history, xr.Dataset):
         if step_hours is not None:

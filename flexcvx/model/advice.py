@@ -1,7 +1,8 @@
 """What to tell a user whose policy may be far from the optimum."""
 
-from flexcvx.results.sense import MIN, Sense
-from flexcvx.training.record import Record
+from flexcvx.model.compiled import Compiled
+from flexcvx.model.methods import Learnt
+from flexcvx.results.sense import MIN
 from flexcvx.training.tuning import TUNING
 
 METHOD_NAMES = {"sddp": "SDDP", "prices": "price decomposition"}
@@ -25,11 +26,11 @@ _WHOLE = (
 )
 
 
-def advice(method: str, record: Record, sense: Sense, *, is_mixed: bool) -> str | None:
-    gap = record.latest.gap
+def advice(model: Compiled, learnt: Learnt) -> str | None:
+    gap = learnt.record.latest.gap
     if gap is None or gap <= TUNING.wide_gap:
         return None
-    stalled = _WHOLE if is_mixed else _STALLED[method]
-    remedy = stalled if record.status == "stalled" else "train it for longer"
-    miss = f"cost {gap:.0%} more" if sense is MIN else f"earn {gap:.0%} less"
+    stalled = _WHOLE if model.problem.is_mixed else _STALLED[learnt.method]
+    remedy = stalled if learnt.record.status == "stalled" else "train it for longer"
+    miss = f"cost {gap:.0%} more" if model.sense is MIN else f"earn {gap:.0%} less"
     return f"the gap is wide: this policy may {miss} than the best; {remedy}"

@@ -55,6 +55,16 @@ class Compiled:
     def sense(self) -> Sense:
         return SENSES[self.horizon.sense]
 
+    @property
+    def last_stage(self) -> int:
+        """The last that can be decided. A horizon that repeats has none within reach."""
+        return 10**15 if self.problem.graph.is_cyclic else self.horizon.stages - 1
+
+    def known(self, names: Iterable[str]) -> list[str]:
+        """Those of `names` that its results have."""
+        labels = self.layout().labels
+        return [name for name in names if name in labels]
+
     def layout(self, keep: str | Iterable[str] | None = None) -> Layout:
         return Layout(self.problem, self.horizon, keep)
 

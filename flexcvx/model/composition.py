@@ -11,9 +11,9 @@ import pandas as pd
 from flexcvx import checks
 from flexcvx.compiler import Part, Problem, compile_problem, declare
 from flexcvx.errors import FlexcvxWarning, InputError
+from flexcvx.model.cyclic_checks import check_repeating, is_cyclic
 from flexcvx.model.description import inventory, labels
 from flexcvx.model.portfolio import Portfolio
-from flexcvx.model.repeating import check_repeating, is_cyclic
 from flexcvx.profiles import Horizon, stage_starts, step_lengths
 from flexcvx.results.sense import MAX, SENSES
 from flexcvx.risk import per_stage

@@ -115,7 +115,7 @@ class Controller(ABC):
     ) -> tuple[int, Floats, Ints | None]:
         """A stage's place, its state as a vector, and its context if that is known."""
         problem, stages = self._compiled.problem, self._compiled.horizon.stages
-        last = 10**15 if problem.graph.is_cyclic else stages - 1
+        last = self._compiled.last_stage
         place = problem.prelude.place(checks.count("stage", stage, low=0, high=last) % stages)
         if state is None:
             state = {} if stage else self.initial_state

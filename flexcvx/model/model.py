@@ -7,20 +7,21 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from flexcvx import exact
-from flexcvx.errors import InputError
+from flexcvx import checks, exact
 from flexcvx.files import PathLike
 from flexcvx.model.compiled import CompiledPortfolio
 from flexcvx.model.display import as_html, as_text
-from flexcvx.model.methods import solve_exactly
+from flexcvx.model.learning import train_anew
 from flexcvx.model.observations import named_state
-from flexcvx.model.policy import Policy, trained
+from flexcvx.model.policy import Policy, as_stored
 from flexcvx.model.portfolio import Risk
+from flexcvx.model.solving import solve_exactly
 from flexcvx.parallel import Workers
 from flexcvx.profiles.horizon import describe_steps
 from flexcvx.results import tree_dataset
 from flexcvx.results.peaks import with_lowest_peaks
 from flexcvx.results.progress import SolveProgress
+from flexcvx.training.deadline import Deadline
 from flexcvx.training.options import Options
 from flexcvx.training.record import Progress
 
@@ -94,8 +95,7 @@ class Model(CompiledPortfolio):
             progress: A function that gets a `SolveProgress` before and after each pass over the
                 tree.
         """
-        if progress is not None and not callable(progress):
-            raise InputError(f"progress: expected a function, but got {progress!r:.60}")
+        checks.optional_function("progress", progress)
         own, risks = self._compiled, self._compiled.risks(risk)
         own.check_size(max_nodes)
         own.layout(keep)  # refuses a wrong name before the long work
@@ -168,7 +168,9 @@ class Model(CompiledPortfolio):
             checkpoint_every=checkpoint_every,
             progress=progress,
         )
-        return trained(self, method, risk, options, warm_start)
+        deadline = Deadline(options.time_limit)  # reading a warm start counts too
+        saved = None if warm_start is None else as_stored(warm_start)
+        return Policy(self, train_anew(self._compiled, method, risk, options, deadline, saved))
 
     def _facts(self) -> dict[str, str]:
         own, since = self._compiled, "" if self.times is None else f" from {self.times[0]}"

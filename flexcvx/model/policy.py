@@ -9,13 +9,13 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from flexcvx import checks, notices
+from flexcvx import checks
 from flexcvx.deciding import simulation
 from flexcvx.deciding.rule import FutureCosts
 from flexcvx.deciding.tree import Walk
 from flexcvx.errors import InputError
-from flexcvx.files import PathLike, check_writable
-from flexcvx.model import cycles, observations, policy_file, warm_start
+from flexcvx.files import PathLike
+from flexcvx.model import cyclic_policy, learning, observations, policy_file
 from flexcvx.model.advice import METHOD_NAMES, RELAXATION, advice
 from flexcvx.model.bids import bids_dataset
 from flexcvx.model.compiled import CompiledPortfolio, compiled
@@ -29,7 +29,6 @@ from flexcvx.results import tree_dataset
 from flexcvx.results.cautions import notes_on
 from flexcvx.risk import RiskMeasure
 from flexcvx.training.deadline import Deadline
-from flexcvx.training.earlier import Earlier, Reuse
 from flexcvx.training.options import Options
 from flexcvx.training.record import Progress, stated
 from flexcvx.units.learnt_value import LearntValue
@@ -157,7 +156,7 @@ class Policy(Controller, Generic[Model]):
             checkpoint_every=checkpoint_every,
             progress=progress,
         )
-        _train(self, self._learnt, options, Deadline(options.time_limit))
+        learning.train(self._compiled, self._learnt, options, Deadline(options.time_limit))
         return self
 
     def simulate(
@@ -182,7 +181,7 @@ class Policy(Controller, Generic[Model]):
                 its limits returns to them as fast as it can, with a warning.
             stages: How long a cyclic model runs. By default, as long as your paths, or one cycle.
         """
-        own, futures = cycles.lasting(self._compiled, self._learnt.futures, stages, paths)
+        own, futures = cyclic_policy.lasting(self._compiled, self._learnt.futures, stages, paths)
         layout, stages = own.layout(keep), own.horizon.stages
         observed = None
         coords: dict[str, Any] = {}
@@ -202,11 +201,9 @@ class Policy(Controller, Generic[Model]):
             followed = simulation.sample(futures.problem, rng.random((count, stages)))
         else:
             followed = simulation.locate(futures.problem, observed), observed
-        start = (
-            None
-            if initial is None
-            else observations.first_state(self._compiled.problem, "initial", initial)
-        )
+        start = None
+        if initial is not None:
+            start = observations.first_state(self._compiled.problem, "initial", initial)
         with one_thread():
             arrays, notes = simulation.simulate(
                 futures, layout, followed, workers, sampled=observed is None, start=start
@@ -296,11 +293,10 @@ class Policy(Controller, Generic[Model]):
         It is the cost of all later cycles. If `relative`, that of the initial state is taken off,
         which changes no decision and keeps a relative gap meaningful.
         """
-        return cycles.learnt_value(self._learnt.futures, relative)
+        return cyclic_policy.learnt_value(self._learnt.futures, relative)
 
     def save(self, path: PathLike) -> None:
         """Write the policy. An earlier file at `path` stays whole until the new one is."""
-        check_writable("path", path)
         policy_file.write(path, self._compiled, self._learnt)
 
     @classmethod
@@ -335,7 +331,7 @@ class Policy(Controller, Generic[Model]):
             facts["relaxation"] = self.relaxation
         if self.warm_start:
             facts["warm start"] = str(self.warm_start)
-        return facts | ({"note": note} if (note := advice_on(self)) else {})
+        return facts | ({"note": note} if (note := advice(self._compiled, self._learnt)) else {})
 
     def __repr__(self) -> str:
         return as_text("Policy", self._facts())
@@ -344,62 +340,13 @@ class Policy(Controller, Generic[Model]):
         return as_html("Policy", self._facts())
 
 
-def trained(
-    model: Model,
-    method: str,
-    risk: Risk | None,
-    options: Options,
-    start_from: Policy | PathLike | None = None,
-) -> Policy[Model]:
-    deadline, own = Deadline(options.time_limit), compiled(model)
-    risks, warm = own.risks(risk), None
-    if start_from is None:
-        learnt = Learnt.nothing(method, own.scaled, risks, options)
-    else:
-        saved = _stored(start_from)
-        header, table = saved.header, saved.table
-        with policy_file.reading(saved.source):
-            problem = warm_start.scaling_for(own, header, table)
-            earlier = warm_start.compared(problem, own, risks, header, table)
-            usual = header["method"] if warm_start.has_same_states(own, header) else None
-        learnt = Learnt.nothing(method, problem, risks, options, usual)
-        with policy_file.reading(saved.source):
-            warm = earlier, learnt.take_over(earlier, options, deadline)
-    _train(policy := Policy(model, learnt), learnt, options, deadline, warm)
-    if warm and header["method"] != learnt.method:
-        notices.warn(
-            f"warm_start: was trained by {METHOD_NAMES[header['method']]}, and this model by "
-            f"{METHOD_NAMES[learnt.method]}, so nothing was reused; set the method to keep to one"
-        )
-    return policy
-
-
-def _stored(policy: Policy | PathLike) -> policy_file.Stored:
+def as_stored(policy: Policy | PathLike) -> policy_file.Stored:
+    """A warm start, from a policy or from its file."""
     if isinstance(policy, Policy):
         return policy_file.stored(compiled(policy.model), policy._learnt)
     if not isinstance(policy, str | os.PathLike):
         raise InputError(f"warm_start: expected a Policy or its file, but got {policy!r:.60}")
     return policy_file.unpacked(policy)
-
-
-def _train(
-    policy: Policy,
-    learnt: Learnt,
-    options: Options,
-    deadline: Deadline,
-    warm: tuple[Earlier, Reuse | None] | None = None,
-) -> None:
-    path, sense = options.checkpoint, compiled(policy.model).sense
-    learnt.train(
-        options, deadline, lambda: None if path is None else policy.save(path), sense, warm
-    )
-    if learnt.record.status in ("stalled", "time_limit") and (note := advice_on(policy)):
-        notices.warn(note)
-
-
-def advice_on(policy: Policy) -> str | None:
-    learnt, own = policy._learnt, compiled(policy.model)
-    return advice(learnt.method, learnt.record, own.sense, is_mixed=own.problem.is_mixed)
 
 
 def future_costs(policy: Policy) -> FutureCosts:

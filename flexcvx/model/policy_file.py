@@ -12,7 +12,7 @@ import numpy as np
 
 from flexcvx.checks import Floats
 from flexcvx.errors import FlexcvxError, InputError
-from flexcvx.files import PathLike, replacing
+from flexcvx.files import PathLike, check_writable, replacing
 from flexcvx.model import identity, policy_format_1
 from flexcvx.model.compiled import Compiled
 from flexcvx.model.methods import METHODS, Learnt
@@ -68,6 +68,7 @@ def stored(model: Compiled, learnt: Learnt) -> Stored:
 
 
 def write(path: PathLike, model: Compiled, learnt: Learnt) -> None:
+    check_writable("path", path)
     _, header, members = stored(model, learnt)
     with (
         replacing(path) as draft,

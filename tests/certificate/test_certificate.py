@@ -10,7 +10,7 @@ import flexcvx as fx
 from flexcvx.certificate import objection
 from flexcvx.certificate.declared import evaluator, sides
 from flexcvx.engines import StageSolver
-from flexcvx.model import compiled, methods
+from flexcvx.model import compiled, solving
 from flexcvx.scaling import first_scaling, scaled
 
 X, M = cp.Variable(3), cp.Variable((2, 3))
@@ -132,7 +132,7 @@ def test_bad_scaling_does_not_pass_its_own_test():
     good = first_scaling(problem).scales
     bad = scaled(problem, good._replace(keys=good.keys + 40, cost=good.cost + 40))
     risks = [fx.Expectation()] * 2
-    solution = methods.solve_exactly(bad, risks, None)
+    solution = solving.solve_exactly(bad, risks, None)
     assert solution.decisions[0].value.mean() == pytest.approx(3)
 
 

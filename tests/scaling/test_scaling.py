@@ -12,7 +12,7 @@ import flexcvx as fx
 from flexcvx.certificate import objection
 from flexcvx.engines import Status
 from flexcvx.engines.interface import Point
-from flexcvx.model import compiled, methods
+from flexcvx.model import compiled, solving
 from flexcvx.scaling import Rejected, certify, first_scaling, scaled
 from flexcvx.sddp import unbounded
 from flexcvx.sddp.decomposition import solve_tree
@@ -49,7 +49,7 @@ def test_an_unlimited_flow_is_judged_by_the_store_that_it_drains():
     store = fx.Storage(capacity=1e-3, initial_energy=1e-3, charge_limit=1e-3, discharge_limit=1e9)
     units = {"gas": plant(up_limit=np.inf), "store": store}
     problem = compiled(fx.Model(units, balance=balance(demand=1e3), stages=2)).problem
-    visits = methods.solve_exactly(first_scaling(problem), [fx.Expectation()] * 2, None)
+    visits = solving.solve_exactly(first_scaling(problem), [fx.Expectation()] * 2, None)
     columns, values, _ = visits.visits(problem.graph)[0]
     assert objection(problem, 0, columns, values) is None
     columns[:, problem.readouts[0].variables["store.discharge"]] += 1e-6
@@ -264,7 +264,7 @@ def test_a_tiny_price_does_not_make_penalties_of_the_others():
 def test_an_answer_in_too_coarse_a_unit_of_cost_is_rejected():
     problem = compiled(penalised(10)).problem
     good = first_scaling(problem)
-    visits = methods.solve_exactly(good, [fx.Expectation()] * 2, None).visits(problem.graph)
+    visits = solving.solve_exactly(good, [fx.Expectation()] * 2, None).visits(problem.graph)
     certify(good, visits, 5, final=True)
     with pytest.raises(Rejected, match="known only to within"):
         certify(scaled(problem, good.scales._replace(cost=20)), visits, 5, final=True)
@@ -288,7 +288,7 @@ def test_a_hundred_cones_do_not_add_up_to_a_low_optimum():
 def test_decisions_taken_at_a_capped_price_are_not_final():
     problem = compiled(penalised(1e10, demand=(1, 12))).problem
     capped = first_scaling(problem)
-    visits = methods.solve_exactly(capped, [fx.Expectation()] * 2, None).visits(problem.graph)
+    visits = solving.solve_exactly(capped, [fx.Expectation()] * 2, None).visits(problem.graph)
     certify(capped, visits, 5, final=False)
     with pytest.raises(Rejected, match=r"a penalty .* is paid"):
         certify(capped, visits, 5, final=True)

@@ -2,9 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 
-import numpy as np
-
-from flexcvx import notices
+from flexcvx import checks, notices
 from flexcvx.compiler import Part
 from flexcvx.errors import InputError
 from flexcvx.model.portfolio import Portfolio
@@ -21,17 +19,17 @@ _ONCE_FOR_ALL = (
 
 
 def is_cyclic(model: Portfolio, discount: float) -> bool:
-    if not isinstance(model.cyclic, bool | np.bool_):
-        raise InputError(f"cyclic: expected true or false, but got {model.cyclic!r:.60}")
-    if model.cyclic and discount == 1:
+    if not checks.flag("cyclic", model.cyclic):
+        return False
+    if discount == 1:
         daily = 0.99 ** (1 / model.stages)
         raise InputError(
             "discount: a horizon that repeats needs one below 1, or its cost has no end. It counts "
             f"for each stage: {daily:.8g} makes each cycle weigh 0.99 times the one before"
         )
-    if model.cyclic and model.terminal is not None:
+    if model.terminal is not None:
         raise InputError("terminal: a horizon that repeats never ends; remove it, or cyclic")
-    return bool(model.cyclic)
+    return True
 
 
 def check_repeating(units: Mapping[str, Unit], parts: Iterable[Part]) -> None:

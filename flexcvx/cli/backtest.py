@@ -203,6 +203,12 @@ def _open(
     subject, timetable = Subject(path, model, 1, opened), None
     if history is None and refit != Refit():
         raise InputError(f"{path}: uncertainty: is missing, so there is nothing to fit; add it")
+    if model.cyclic and flags["calendar"] is False:
+        raise InputError(
+            "--same-day: would not count what a cyclic policy stores for the next day; leave it out"
+        )
+    if model.cyclic:
+        flags["calendar"] = True
     if flags["calendar"] is not False:
         inputs = calendar_inputs(path, model, history)
         stamped = [

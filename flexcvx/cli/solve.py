@@ -272,6 +272,8 @@ def _training_report(policy: Policy, subject: Subject) -> Report:
         "iterations": f"{policy.iterations:,}",
         **bounds.as_facts(),
     }
+    if subject.model.cyclic:
+        facts["horizon"] = "repeats for ever: the bounds are on all its cycles, discounted"
     if policy.relaxation:
         answer["relaxation"] = facts["relaxation"] = policy.relaxation
     if policy.warm_start:

@@ -11,7 +11,7 @@ from flexcvx.checks import Floats
 from flexcvx.errors import FlexcvxWarning, InputError, SolveError
 from flexcvx.evaluate import account
 from flexcvx.evaluate.baselines import BASELINES, FORESIGHT, baseline_names, run_baselines
-from flexcvx.evaluate.options import held_out, position, stored_hours
+from flexcvx.evaluate.options import ending_model, held_out, position, stored_hours
 from flexcvx.evaluate.profiles import closed_units, profiles_of
 from flexcvx.evaluate.scores import Bootstrap, recorded, scorecard, totals
 from flexcvx.evaluate.trials import finding, training_variables
@@ -142,6 +142,7 @@ def _first_model(policies: Mapping[str, Policy]) -> Model:
                 f"policies.{name}: expected a Policy from Model.train, but got "
                 f"{type(policy).__name__}"
             )
+        ending_model(f"policies.{name}.model", policy.model)
     first = next(iter(policies.values())).model
     for name, policy in policies.items():
         for (field, own), wanted in zip(

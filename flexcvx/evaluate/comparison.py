@@ -9,7 +9,7 @@ import xarray as xr
 from flexcvx import checks
 from flexcvx.errors import InputError
 from flexcvx.evaluate import account
-from flexcvx.evaluate.options import checked_model, position, stored_hours, training_options
+from flexcvx.evaluate.options import ending_model, position, stored_hours, training_options
 from flexcvx.evaluate.scores import Bootstrap, scorecard
 from flexcvx.evaluate.trials import Trial, run_trials, training_variables
 from flexcvx.model import Model, compiled
@@ -45,7 +45,7 @@ def compare(
         train: Options for `Model.train`, which apply to each policy.
         workers: A number of processes, or a Dask client.
     """
-    named = named_risks(checked_model("model", model), risks)
+    named = named_risks(ending_model("model", model), risks)
     names, bootstrap = list(named), Bootstrap(tail, confidence, 1, seed)  # paths are independent
     if reference is not None and reference not in names and not isinstance(risks, Mapping):
         reference = compiled(model).describe(reference)  # another spelling of a measure

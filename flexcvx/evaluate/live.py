@@ -29,6 +29,11 @@ class RollingHorizon(Controller):
 
     def __init__(self, model: Model) -> None:
         self._compiled = compiled(checked_model("model", model))
+        if model.cyclic:
+            raise InputError(
+                "model: is cyclic, so the rolling horizon has no end to plan up to; train a "
+                "policy, or turn cyclic off and give the model a terminal value"
+            )
         self._plans = _Plans(self._compiled.scaled.uncapped())
 
     @property
@@ -48,7 +53,7 @@ class _Plans:
             self._pools = feasibility_cuts(problem, Replanning)
 
     def repeated(self, cycles: int) -> "_Plans":
-        raise InputError("model: repeats without end, so it has no rest to plan; train a policy")
+        raise NotImplementedError  # a cyclic model has been refused
 
     def rule(self) -> Replanning:
         return _Insisting(self.problem, snapshot(self._pools))

@@ -37,6 +37,17 @@ def checked_model(field: str, model: Any) -> Model:
     return model
 
 
+def ending_model(field: str, model: Any) -> Model:
+    """A model whose paths can be scored apart, each from the initial state."""
+    if checked_model(field, model).cyclic:
+        raise InputError(
+            f"{field}: is cyclic, and one cycle's cost would not count what a policy stores for "
+            "the next. Backtest on the calendar (walk_forward), which carries the states; or turn "
+            "cyclic off, and end the model with a cyclic policy's relative terminal value"
+        )
+    return model
+
+
 def position(reference: str | None, names: Sequence[str]) -> int:
     """Where the reference stands among `names`; first, unless one is named."""
     if reference is not None and reference not in names:

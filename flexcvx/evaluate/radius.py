@@ -14,8 +14,8 @@ from flexcvx.checks import Floats, Ints
 from flexcvx.errors import InputError
 from flexcvx.evaluate.options import (
     check_step,
-    checked_model,
     cut_days,
+    ending_model,
     held_out,
     hours_of,
     observed_names,
@@ -71,7 +71,7 @@ def choose_radius(
         train: Options for `Model.train`, which apply to each policy.
         workers: A number of processes, or a Dask client.
     """
-    sense = compiled(checked_model("model", model)).sense
+    sense = compiled(ending_model("model", model)).sense
     metric, bootstrap = _metric(criterion, sense), Bootstrap(tail, confidence, block, seed)
     options = training_options(train, seed=seed, upper_bound="none")
     grid, build = _grid(radii), _builder(measure)

@@ -118,7 +118,7 @@ def _operate(
         states = recording.follow(
             futures.rule(), locate(problem, values[None]), problem.state_for_solver(0, start[0])
         )
-    end = problem.prelude.place(len(values))
+    end = problem.prelude.place(len(values) - 1) + 1  # before any decisions for a next cycle
     left = named_state(own.problem, end, problem.state_for_user(end, states[end][0]))
     return recording, {name: left[name] for name in state}
 

@@ -52,7 +52,8 @@ def inventory(model: Portfolio, units: Mapping[str, Unit], horizon: Horizon) -> 
         rows = list(map(_merged, kinds.values()))
     grid = {"buses": len(horizon.buses), "lines": len(model.lines or ())}
     uncertain = [] if (process := model.uncertainty) is None else list(entries_of(process))
-    return json.dumps({"units": rows, **grid, "stages": horizon.stages, "uncertain": uncertain})
+    stages = {"stages": horizon.stages} | ({"cyclic": True} if model.cyclic else {})
+    return json.dumps({"units": rows, **grid, **stages, "uncertain": uncertain})
 
 
 def _row(name: str, unit: Unit, horizon: Horizon) -> dict[str, Any]:

@@ -36,6 +36,8 @@ class BoundSchedule:
         method = self._method
         nodes = method.futures.problem.graph.tree_size
         limit = TUNING.tree_nodes.of(method.is_batched)
+        if kind == "exact" and method.futures.problem.graph.is_cyclic:
+            raise InputError("upper_bound: a cyclic model has no 'exact' one; choose 'auto'")
         if kind == "exact" and nodes > 50 * limit:
             raise InputError(
                 f"upper_bound: {nodes:.3g} nodes are too many for 'exact'; choose 'auto'"

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
+from places import SAMPLES
 from pytest import approx
 
 import flexcvx as fx
@@ -178,11 +179,57 @@ def test_what_needs_an_end_is_refused(policy):
             work()
     with pytest.raises(fx.InputError, match="use 'sddp'"):
         policy.model.train(method="prices")
+    with pytest.raises(fx.InputError, match="a cyclic model has no 'exact'"):
+        policy.model.train(upper_bound="exact")
     once = dataclasses.replace(policy.model, cyclic=False).train()
     with pytest.raises(fx.InputError, match="only a cyclic one goes on"):
         once.simulate(stages=4)
     with pytest.raises(fx.InputError, match="train a cyclic model"):
         once.terminal_value()
+
+
+def test_what_scores_each_cycle_alone_is_refused(policy, folder):
+    model, days = policy.model, {"wind": np.ones((4, 3))}
+    for work in (
+        lambda: fx.backtest({"own": policy}, days),
+        lambda: fx.compare(model, ["worst"]),
+        lambda: fx.choose_radius(model, days, "l2", [0.1], fit=fx.fit_independent),
+        lambda: fx.RollingHorizon(model),
+    ):
+        with pytest.raises(fx.InputError, match=r"model: is cyclic, .* terminal value"):
+            work()
+    hours = pd.date_range("2030-01-01", periods=6 * 24, freq="h", name="time")
+    pd.DataFrame({"actual": hours.day % 3, "forecast": 0}, hours).to_csv(folder / "wind.csv")
+    command = ["backtest", str(folder / "cycle.toml"), "--history", str(folder / "wind.csv")]
+    command += ["--states", "2", "--iterations", "1"]
+    assert "--same-day: would not" in CliRunner().invoke(main, [*command, "--same-day"]).stderr
+    assert "carried its own states" in CliRunner().invoke(main, command).stdout
+
+
+def test_a_run_over_days_decides_in_advance_before_each(policy):
+    market = fx.DayAhead(price=2, up_premium=3, down_premium=1, buy_limit=1)
+    units, process = {**policy.model.units, "market": market}, fx.Independent(wind=[0, 2.5])
+    model = dataclasses.replace(policy.model, units=units, uncertainty=process)
+    wind, options = np.array([[0, 2.5, 2.5], [0, 0, 2.5]]), {"iterations": 3, "upper_bound": "none"}
+    days = fx.rolling_horizon(model, {"wind": wind}, retrain=False, train=options)
+    run = model.train(**options).simulate({"wind": wind.ravel()})
+    for name in ("battery.energy", "market.schedule"):
+        assert days[name].values == approx(run[name].values, abs=1e-6)
+
+
+def test_the_report_says_that_the_objective_is_of_all_cycles(policy, tmp_path):
+    fx.write_results(tmp_path, policy.simulate(3, stages=5, keep="cost"), policy=policy)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "3 steps of 1 x 4 h, 1 x 8 h, 1 x 12 h, from" in page
+    assert "repeats for ever" in page and "discounted cost of all its cycles" in page
+
+
+def test_the_stored_sample_of_a_cyclic_policy_opens(policy):
+    stored = fx.Policy.load(SAMPLES / "policy-2-cyclic.zip", policy.model)
+    assert (stored.status, stored.upper_bound_kind) == ("converged", "deterministic")
+    assert [stored.lower_bound, stored.value(0)] == approx([policy.lower_bound] * 2, rel=1e-4)
+    day = dataclasses.replace(policy.model, cyclic=False, terminal=stored.terminal_value())
+    assert day.solve().attrs["objective"] == approx(policy.lower_bound, rel=1e-4)
 
 
 def test_a_need_that_does_not_return_is_warned_of(policy):

@@ -164,14 +164,18 @@ def data(results: xr.Dataset, say: Words) -> Iterator[Block]:
 
 
 def _horizon(results: xr.Dataset, say: Words) -> Iterator[str]:
-    stages = words.portfolio(results.attrs).get("stages", results.sizes.get("stage"))
-    if stages and "step_hours" in results.attrs:
-        steps = f"{count(stages, 'step')} of {describe_steps(results.attrs['step_hours'])}"
+    known = words.portfolio(results.attrs)
+    stages, hours = known.get("stages", results.sizes.get("stage")), results.attrs.get("step_hours")
+    if stages and hours is not None:
+        hours = hours[:stages] if np.ndim(hours) else hours  # a run may span several plans
+        steps = f"{count(stages, 'step')} of {describe_steps(hours)}"
         times = reading.stage_times(results) if "stage" in results.dims else None
         start = ""
         if times is not None and "day" not in results.coords and results["stage"][0] == 0:
             start = f", from {times[0]:%Y-%m-%d %H:%M}" + (f" ({times.tz})" if times.tz else "")
         yield f"A plan has {steps}{start}."
+    if known.get("cyclic"):
+        yield "The plan repeats for ever, so the policy values what it leaves for the next one."
     if (discount := results.attrs.get("discount", 1)) != 1:
         yield f"Each step's {say.cost} counts {discount:g} times as much as that of the one before."
 

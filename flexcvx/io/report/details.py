@@ -52,7 +52,7 @@ def _risk(policy: Policy) -> str:
 def objective(
     results: xr.Dataset, policy: Policy | None, say: Words, contest: Contest | None = None
 ) -> Iterator[Block]:
-    """Why a risk-averse objective is no forecast of the cost, wherever the page shows one."""
+    """Why a risk-averse or cyclic objective is no forecast, wherever the page shows one."""
     attrs, costs = results.attrs, results.get("total_cost")
     side = "at least" if say.sense is MIN else "at most"
     found: list[tuple[str, str, float, Any]] = []  # risk, words, objective, costs
@@ -68,6 +68,13 @@ def objective(
         bound = say.sense.bounds_in_costs(policy).lower_bound
         found.append((_risk(policy), f"Here it is {side}", bound, costs))
     averse = [own for own in found if np.isfinite(own[2]) and not words.is_risk_neutral(own[0])]
+    if found and words.portfolio(attrs).get("cyclic"):
+        yield Text(
+            f"The plan repeats, so a policy's objective is the discounted {say.cost} of all its "
+            "cycles, adjusted for any aversion to risk. The other figures cover only the steps "
+            "that were run, and give no credit for what is stored at their end."
+        )
+        return
     if not averse:
         return
     period = "scenario" if "objective" in attrs else say.period

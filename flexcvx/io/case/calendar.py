@@ -9,21 +9,20 @@ from flexcvx.evaluate.profiles import OnDay, varying
 from flexcvx.evaluate.timetable import Inputs
 from flexcvx.io.case.document import load_document
 from flexcvx.io.case.history import History
-from flexcvx.io.case.holdout import Histories
-from flexcvx.io.case.objects import read_object, read_unit
+from flexcvx.io.case.holdout import Histories, joined, parts_of
+from flexcvx.io.case.objects import read_portfolio
 from flexcvx.io.case.sources import Sources
 from flexcvx.io.case.tables import Table
 from flexcvx.model import Model
-from flexcvx.uncertainty import Markov, Product, Uncertainty
-from flexcvx.units import Balance, Line
+from flexcvx.uncertainty import Markov, Uncertainty
 
 
 def calendar_inputs(path: Path, model: Model, history: History | Histories | None) -> Inputs:
     """The case at `path`, which has been opened as `model` and `history`."""
     document = load_document(path)
     sources = Sources.of(document, path.parent)
-    _portfolio(document, sources)
-    fitted = [part for part in _parts(history) if isinstance(part, History)]
+    read_portfolio(document, sources)
+    fitted = [part for part in parts_of(history) if isinstance(part, History)]
     for part in fitted:
         part.levels_in(sources)
     lists = {key: varying(value, sources.stages) for key, value in sources.lists.items()}
@@ -45,15 +44,14 @@ def calendar_inputs(path: Path, model: Model, history: History | Histories | Non
         return process
 
     def fit(today: OnDay) -> Uncertainty:
-        processes = [refitted(part, today) for part in _parts(history)]
-        return Product(processes) if isinstance(history, Histories) else processes[0]
+        return joined(history, [refitted(part, today) for part in parts_of(history)])
 
     return Inputs(
         model,
         {name: series for part in fitted for name, series in part.observed.items()},
         fit if fitted else None,
         files,
-        lambda today: _portfolio(document, sources.on(today)),
+        lambda today: read_portfolio(document, sources.on(today)),
         refits_daily=any(part.levels for part in fitted),
     )
 
@@ -66,21 +64,6 @@ def known_by(history: History | Histories, today: OnDay) -> History | Histories:
     return Histories(
         [p.before(p.sources.on(today)) if isinstance(p, History) else p for p in parts]
     )
-
-
-def _parts(history: History | Histories | None) -> list[History | Uncertainty]:
-    return list(history.parts) if isinstance(history, Histories) else [history] if history else []
-
-
-def _portfolio(document: Table, sources: Sources) -> dict[str, Any]:
-    units = document.get("units", {})
-    found: Table = {"units": {n: read_unit(f"units.{n}", units[n], sources) for n in units}}
-    if "balance" in document:
-        found["balance"] = read_object("balance", document["balance"], Balance, sources)
-    for key, kind in (("buses", Balance), ("lines", Line)):
-        if own := document.get(key):
-            found[key] = {n: read_object(f"{key}.{n}", own[n], kind, sources) for n in own}
-    return found
 
 
 def _interpolates(value: Any) -> bool:

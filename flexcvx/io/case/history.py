@@ -150,8 +150,7 @@ def read_history_table(kind: str, given: Table, sources: Sources) -> History:
     check_keys("uncertainty", given, ["history", size, "by_hour", *chains], ["history", size])
     count = numbers(f"uncertainty.{size}", given[size])
     count = checks.count(f"uncertainty.{size}", count, high=_MAX_SIZE)
-    if not isinstance(by_hour := given.get("by_hour", False), bool):
-        raise InputError(f"uncertainty.by_hour: expected true or false, but got {by_hour!r:.80}")
+    by_hour = checks.flag("uncertainty.by_hour", given.get("by_hour", False))
     series, origins, forecasts, keys, vectors = {}, {}, {}, {}, Vectors()
     for name, key, source in _sources(given["history"], vectors):
         keys[name] = key

@@ -40,9 +40,18 @@ class Histories(NamedTuple):
         return "; ".join(str(part) for part in self.parts if isinstance(part, History))
 
 
+def parts_of(history: History | Histories | None) -> Sequence[History | Uncertainty]:
+    return history.parts if isinstance(history, Histories) else [history] if history else []
+
+
+def joined(history: History | Histories | None, processes: list[Uncertainty]) -> Uncertainty:
+    """One process, from one for each part of `history`."""
+    return Product(processes) if isinstance(history, Histories) else processes[0]
+
+
 def hold_out(history: History | Histories, test_days: int | None) -> Holdout:
     """The last `test_days` of each history, by default a third, and the days before them."""
-    parts = history.parts if isinstance(history, Histories) else [history]
+    parts = parts_of(history)
     fitted = {at: part for at, part in enumerate(parts) if isinstance(part, History)}
     dates = {}
     for at, part in fitted.items():
@@ -81,7 +90,7 @@ def hold_out(history: History | Histories, test_days: int | None) -> Holdout:
             else part
             for at, part in enumerate(parts)
         ]
-        return Product(processes) if isinstance(history, Histories) else processes[0]
+        return joined(history, processes)
 
     return Holdout(past, joint.isel(path=slice(split, None)), fit)
 

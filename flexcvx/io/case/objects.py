@@ -21,7 +21,7 @@ from flexcvx.io.case.tables import (
 )
 from flexcvx.profiles import Each, Random, per_member, raw, tabulate
 from flexcvx.stage import Unit
-from flexcvx.units import KINDS, Discomfort
+from flexcvx.units import KINDS, Balance, Discomfort, Line
 
 Built = TypeVar("Built")
 
@@ -32,6 +32,26 @@ _OTHER_NAMES = {
     "vehicles": ("ev", "evs", "car", "cars"),
     "thermostatic": ("heat-pump", "heat_pump", "heatpump"),
 }
+
+
+def read_portfolio(document: Table, sources: Sources) -> Table:
+    """The fields of a `Model` that can have profiles."""
+    units = named(document, "units")
+    found: Table = {"units": {n: read_unit(f"units.{n}", units[n], sources) for n in units}}
+    if "balance" in document:
+        found["balance"] = read_object("balance", document["balance"], Balance, sources)
+    for key, kind in (("buses", Balance), ("lines", Line)):
+        if tables := named(document, key):
+            found[key] = read_objects(key, tables, kind, sources)
+    return found
+
+
+def named(document: Table, key: str) -> Table:
+    return table(key, document.get(key, {}), f"[{key}.NAME]")
+
+
+def read_objects(key: str, tables: Table, kind: type, sources: Sources) -> Table:
+    return {name: read_object(f"{key}.{name}", tables[name], kind, sources) for name in tables}
 
 
 def read_unit(key: str, value: Any, sources: Sources) -> Unit:

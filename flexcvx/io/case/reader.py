@@ -10,18 +10,19 @@ from flexcvx.io.case.document import load_document
 from flexcvx.io.case.history import History
 from flexcvx.io.case.holdout import Histories
 from flexcvx.io.case.learnt import LEARNT_KEYS, read_learnt_value
-from flexcvx.io.case.objects import fields_of, fixed, read_object, read_unit
+from flexcvx.io.case.objects import fields_of, fixed, named, read_objects, read_portfolio
 from flexcvx.io.case.refit import Refit
 from flexcvx.io.case.risk import read_risk
 from flexcvx.io.case.sources import Sources
-from flexcvx.io.case.tables import Table, check_keys, dotted, numbers, reworded, table
+from flexcvx.io.case.tables import Table, check_keys, dotted, numbers, reworded
 from flexcvx.io.case.uncertainty import read_uncertainty
 from flexcvx.model import Model
-from flexcvx.units import Balance, Line, TerminalValue
+from flexcvx.units import TerminalValue
 
+_AS_WRITTEN = ("currency", "power_unit", "sense", "cyclic")  # the model checks these
 _OF_THE_CASE = (
     *("stages", "step_hours", "start", "timezone", "discount", "risk", "version"),
-    *("currency", "power_unit", "sense", "cyclic"),
+    *_AS_WRITTEN,
 )
 
 
@@ -49,43 +50,29 @@ def _case(document: Table, folder: Path, refit: Refit | None) -> Case:
     check_keys("", document, known, ["stages"])
     sources, history = Sources.of(document, folder), None
 
-    def named(key: str) -> Table:
-        return table(key, document.get(key, {}), f"[{key}.NAME]")
-
-    def objects(key: str, kind: type, tables: Table) -> Table:
-        return {name: read_object(f"{key}.{name}", tables[name], kind, sources) for name in tables}
-
     def terminal() -> Any:
-        own = named("terminal")
+        own = named(document, "terminal")
         if any(key in own and not isinstance(own[key], dict) for key in LEARNT_KEYS):
             return read_learnt_value(own, folder, read_case)
-        return objects("terminal", TerminalValue, _by_state("terminal", own))
+        return read_objects("terminal", _by_state("terminal", own), TerminalValue, sources)
 
-    units = {name: read_unit(f"units.{name}", v, sources) for name, v in named("units").items()}
-    initial = _by_state("initial", named("initial"))
-    given: dict[str, Any] = {
+    given = read_portfolio(document, sources)
+    initial = _by_state("initial", named(document, "initial"))
+    given |= {
         "stages": sources.stages,
         "step_hours": sources.step_hours,
         "start": sources.start,
-        "buses": objects("buses", Balance, named("buses")) or None,
-        "lines": objects("lines", Line, named("lines")) or None,
         "terminal": terminal() or None,
         "initial": {name: fixed(f"initial.{name}", initial[name]) for name in initial} or None,
-    }
-    given |= {
-        name: document[name]
-        for name in ("currency", "power_unit", "sense", "cyclic")
-        if name in document
+        **{name: document[name] for name in _AS_WRITTEN if name in document},
     }
     if "discount" in document:
         given["discount"] = numbers("discount", document["discount"])
-    if "balance" in document:
-        given["balance"] = read_object("balance", document["balance"], Balance, sources)
     if "risk" in document:
         given["risk"] = read_risk(document["risk"])
     if "uncertainty" in document:
         given["uncertainty"], history = read_uncertainty(document["uncertainty"], sources, refit)
-    return Case(Model(units, **given), history)
+    return Case(Model(**given), history)
 
 
 def _by_state(key: str, given: Table) -> Table:

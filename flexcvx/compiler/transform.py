@@ -11,6 +11,7 @@ from flexcvx.compiler.program import Affine, Cone, Names, Penalties, Program, Ro
 _NONE = np.zeros(0, np.intp)
 NO_PENALTIES = Penalties(_NONE, _NONE, np.zeros(0))
 _UNNAMED = Tag("", None)
+_INTO_CONE = {"soc": (1.0,), "exp": (-1.0, 1.0, 1.0), "power": (1.0, 1.0)}
 
 
 def feature_count(program: Program) -> int:
@@ -70,6 +71,19 @@ def _term_sizes(program: Program) -> tuple[Floats, Floats]:
     is_held = np.isin(rows.column, program.integers) | (rows.column < program.incoming)
     np.maximum.at(rest, rows.row, terms * ~is_held)
     return terms * is_held, rest
+
+
+def loosening(program: Program, rows: int) -> sp.csc_array:
+    """Column r raises row r of so many `rows`, or if that begins a cone, points into the cone."""
+    directions = sp.eye_array(rows, format="csc")
+    if not program.cones:
+        return directions
+    start, directions = program.linear_rows, sp.lil_array(directions)
+    for cone in program.cones:
+        inward = np.array(_INTO_CONE[cone.kind])
+        directions[start : start + len(inward), [start]] = inward[:, None]
+        start += cone.size
+    return sp.csc_array(directions)
 
 
 def with_columns(program: Program, cost: Floats, entries: sp.sparray | None = None) -> Program:

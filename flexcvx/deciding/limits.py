@@ -9,10 +9,10 @@ import scipy.sparse as sp
 
 from flexcvx.checks import Floats, Ints
 from flexcvx.compiler import Tag
+from flexcvx.compiler.transform import loosening
 from flexcvx.scaling import Scaled
 
 TOLERANCE = 2e-6  # of a state's scale: a smaller excess is rounding
-INTO_CONE = {"soc": (1.0,), "exp": (-1.0, 1.0, 1.0), "power": (1.0, 1.0)}
 _SIDES = (("lower", 1), ("upper", -1))
 
 
@@ -110,11 +110,9 @@ class Elastic:
         bounds = sp.csr_array((signs, (range(count), self._columns)), (count, program.columns))
         self.matrix = sp.vstack([own, bounds], format="csr")
         self.constant = np.append(program.rows.constant(row)[0], -signs * levels)
-        picks = sp.eye_array(len(self.constant), format="csc")
+        picks = loosening(program, len(self.constant))
         balances = picks[:, program.couplings]
-        self.give = sp.hstack(
-            [picks[:, own.shape[0] :], self._inward(picks)[:, rows], balances, -balances]
-        )
+        self.give = sp.hstack([picks[:, own.shape[0] :], picks[:, rows], balances, -balances])
         self.firmness = np.r_[firmness, row_firmness, [Firmness.BALANCE] * 2 * balances.shape[1]]
         self.broken = np.pad(broken, (0, len(self.firmness) - count))  # by so much, as measured
         # What the user requires of a level may go unmet for want of power. A bound may not.
@@ -147,17 +145,6 @@ class Elastic:
         of_end = np.where(touches(ends[~is_level]), Firmness.DIRECT, Firmness.SOFT)
         soft = np.flatnonzero((at_start | at_end) & (rows >= program.equalities))
         return soft, np.where(at_start | controlled, Firmness.OTHER, of_end)[soft], is_level
-
-    def _inward(self, picks: sp.csc_array) -> sp.csc_array:
-        """For each inequality and each first row of a cone, a direction that loosens it."""
-        if not self.program.cones:
-            return picks
-        start, spread = self.program.linear_rows, sp.lil_array(picks)
-        for cone in self.program.cones:
-            inward = np.array(INTO_CONE[cone.kind])
-            spread[start : start + len(inward), [start]] = inward[:, None]
-            start += cone.size
-        return sp.csc_array(spread)
 
     def _bounds(
         self, is_level: np.ndarray, state: Floats, beyond: Floats
@@ -192,9 +179,8 @@ class Elastic:
         found = np.full(self.program.columns, -sign * np.inf)
         for _, block, columns in self._problem.original.readouts[self.place].units:
             for declared in block.declaration.variables.values():
-                if declared.role == "state" and isinstance(
-                    at := getattr(declared, side), np.ndarray
-                ):
+                at = getattr(declared, side)
+                if declared.role == "state" and isinstance(at, np.ndarray):
                     found[columns[block.columns[declared.variable.id]]] = at.ravel("F")
         return found / self._problem.column_units[self.place]
 

@@ -111,10 +111,8 @@ class Pool(Future):
         """Add the feasibility cut slope . state <= level, unless it is there already."""
         cut = Future.of(-slope[None], 0.0, np.array([level]))
         if not (np.abs(self.rows - cut.rows).max(axis=1) < 1e-10).any():
-            self.rows, self.ids = (
-                np.vstack([self.rows, cut.rows]),
-                np.append(self.ids, self.next_id),
-            )
+            self.rows = np.vstack([self.rows, cut.rows])
+            self.ids = np.append(self.ids, self.next_id)
             self.causes = {**self.causes, self.next_id: causes}
             self.next_id += 1
 

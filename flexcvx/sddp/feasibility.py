@@ -10,9 +10,14 @@ from scipy.sparse.csgraph import connected_components
 
 from flexcvx.checks import Floats
 from flexcvx.compiler import Affine, Program, Tag
-from flexcvx.compiler.transform import NO_PENALTIES, feature_count, with_columns, with_rows
+from flexcvx.compiler.transform import (
+    NO_PENALTIES,
+    feature_count,
+    loosening,
+    with_columns,
+    with_rows,
+)
 from flexcvx.deciding.causes import Cause
-from flexcvx.deciding.limits import INTO_CONE
 from flexcvx.engines import ROUNDING, Future, Status, solve_once
 from flexcvx.sddp.cuts import Pool
 
@@ -117,14 +122,7 @@ def _elastic(program: Program, forbidding: Future, coupled: bool) -> Program:
     pick = sp.eye_array(program.columns, format="csr")[program.outgoing]
     cuts = sp.csr_array(forbidding.on_state) @ pick
     program = with_rows(program, cuts, forbidding.constant, equal=False)
-    rows = sp.eye_array(len(program.rows), format="csc")
-    directions, start = (
-        [rows[:, : program.linear_rows], -rows[:, : program.equalities]],
-        program.linear_rows,
-    )
-    for cone in program.cones:
-        inward = np.array(INTO_CONE[cone.kind])
-        directions.append(rows[:, start : start + len(inward)] @ sp.csc_array(inward[:, None]))
-        start += cone.size
-    entries = sp.hstack(directions)
+    rows, linear = loosening(program, len(program.rows)), program.linear_rows
+    cones = np.unique(program.cone_leaders[linear:])
+    entries = sp.hstack([rows[:, :linear], -rows[:, : program.equalities], rows[:, cones]])
     return with_columns(program, np.ones(entries.shape[1]), entries)

@@ -57,7 +57,7 @@ def _least_costs(
 ) -> tuple[list[float], Box]:
     least: list[float] = []
     for program, features in zip(problem.programs, problem.features, strict=True):
-        relaxed = _from_any_state(program, *box)
+        relaxed = from_any_state(program, *box)
         lower, upper = relaxed.lower(features), relaxed.upper(features)
         cost = program.cost(features)
         cheapest = np.where(cost > 0, lower, np.where(cost < 0, upper, 0))
@@ -90,7 +90,17 @@ def _reached_box(program: Program, features: Floats) -> Box:
     return box[0], box[1]
 
 
-def _from_any_state(program: Program, lower: Floats, upper: Floats) -> Program:
+def leaving_boxes(problem: Stages) -> list[Box]:
+    """The `leaving_box` of each place. A state that is passed on keeps the bounds it came with."""
+    boxes = [(problem.initial, problem.initial)]
+    for program, features in zip(problem.programs, problem.features, strict=True):
+        boxes.append(leaving_box(from_any_state(program, *boxes[-1]), features))
+    return boxes[1:]
+
+
+def from_any_state(program: Program, lower: Floats, upper: Floats) -> Program:
+    """The stage that also chooses its incoming state, within these bounds."""
+
     def opened(bound: Affine, states: Floats) -> Affine:
         return Affine(np.r_[states, bound.base[len(states) :]], bound.index, bound.slope)
 

@@ -16,6 +16,7 @@ from flexcvx.compiler.transform import feature_count, relaxed, widened
 from flexcvx.engines import Solutions, StageSolver, Status
 from flexcvx.engines.branching import Branching
 from flexcvx.engines.costs import affordable_nodes
+from flexcvx.sddp.floors import from_any_state
 from flexcvx.training.tuning import TUNING
 
 _FAR = 1e4  # a state's limit beyond this would cost digits, and leaving it out is safe
@@ -33,7 +34,7 @@ class Supports:
         program = problem.programs[place]
         self.relaxation, self._size = solver(relaxed(program)), program.incoming
         self.is_whole, self._search = _entering(problem, place)[2], None
-        if place and (nodes := affordable_nodes(free := _from_any_state(problem, place))):
+        if place and (nodes := affordable_nodes(free := _buying_its_state(problem, place))):
             self._search, self._nodes = Branching(free, solver), min(nodes, TUNING.lagrangian_nodes)
 
     def raised(
@@ -114,23 +115,12 @@ def _entering(problem: Stages, place: int) -> tuple[Floats, Floats, np.ndarray]:
     return low[before.outgoing], high[before.outgoing], is_whole[before.outgoing]
 
 
-def _from_any_state(problem: Stages, place: int) -> Program:
+def _buying_its_state(problem: Stages, place: int) -> Program:
     """The stage that also chooses its incoming state, and earns on it what further features say."""
     (low, high, is_whole), program = _entering(problem, place), problem.programs[place]
-    size, wide = program.incoming, widened(program, program.incoming)
-    lower, upper = (
-        dataclasses.replace(
-            bound, base=np.r_[np.where(abs(own) < _FAR, own, far), bound.base[size:]]
-        )
-        for bound, own, far in ((wide.lower, low, -np.inf), (wide.upper, high, np.inf))
-    )
+    low, high = np.where(abs(low) < _FAR, low, -np.inf), np.where(abs(high) < _FAR, high, np.inf)
+    size, wide = program.incoming, from_any_state(widened(program, program.incoming), low, high)
     slope = wide.cost.full_slope()
     slope[np.arange(size), feature_count(program) + np.arange(size)] = -1
-    return dataclasses.replace(
-        wide,
-        incoming=0,
-        cost=Affine.dense(wide.cost.base, slope),
-        lower=lower,
-        upper=upper,
-        integers=np.r_[np.flatnonzero(is_whole), program.integers],
-    )
+    integers = np.r_[np.flatnonzero(is_whole), program.integers]
+    return dataclasses.replace(wide, cost=Affine.dense(wide.cost.base, slope), integers=integers)

@@ -15,7 +15,7 @@ from flexcvx.engines import Future
 from flexcvx.errors import SolveError
 from flexcvx.scaling import Scaled
 from flexcvx.sddp.commitment import needs_search
-from flexcvx.sddp.floors import Box, cycle_floors, leaving_box
+from flexcvx.sddp.floors import Box, cycle_floors, leaving_box, leaving_boxes
 from flexcvx.sddp.futures import JointCuts
 from flexcvx.sddp.rule import CutRule
 from flexcvx.training.deadline import Interrupted, OutOfTime
@@ -30,7 +30,7 @@ def take_over(futures: JointCuts, earlier: Earlier, tick: Tick, threads: int) ->
     problem, last = futures.problem, len(futures.pools) - 1
     if problem.graph.is_cyclic:
         return _take_over_cycle(futures, earlier)
-    boxes, kept, recut = _boxes(problem), 0, 0
+    boxes, kept, recut = leaving_boxes(problem), 0, 0
     if earlier.only_start_differs:
         futures.density = int(earlier.header["density"])
     rule = CutRule(problem, futures.risks, futures.pools, futures.density, tick, threads=threads)
@@ -125,13 +125,3 @@ def _mapped(problem: Scaled, earlier: Earlier, place: int, points: Floats, box: 
     spread = low + (high - low) * np.random.default_rng(place).random((len(points), len(entries)))
     old = problem.state_for_solver(place + 1, np.pad(points, ((0, 0), (0, 1)))[:, entries])
     return np.clip(np.where(entries < 0, spread, old), *box)
-
-
-def _boxes(problem: Scaled) -> list[Box]:
-    """The bounds of the state that leaves each place."""
-    boxes = [(problem.initial, problem.initial)]
-    for program, features in zip(problem.programs, problem.features, strict=True):
-        low, high = program.lower(features).min(axis=0), program.upper(features).max(axis=0)
-        low[: program.incoming], high[: program.incoming] = boxes[-1]
-        boxes.append((low[program.outgoing], high[program.outgoing]))
-    return boxes[1:]

@@ -35,10 +35,8 @@ def compile_problem(
     carried = carried_into_stages(parts, horizon.stages)
     states = carried[-1]
     prelude = Prelude(len(carried[0]) > len(states))
-    graph, carried = (
-        graph.with_prelude() if prelude.exists else graph,
-        prelude.added(carried, states),
-    )
+    graph = graph.with_prelude() if prelude.exists else graph
+    carried = prelude.added(carried, states)
     start, labels, keys = _initial_state(states, initial), _labels(parts, horizon), Keys()
 
     programs: dict[int, Program] = {}

@@ -174,10 +174,8 @@ class Rows:
         )
         terms = self.coefficient.take(spread.col)
         weight = spread.data.reshape(-1, *[1] * (terms.base.ndim - 1))
-        coefficient, constant = (
-            terms.times(weight).summed(cell, len(cells)),
-            self.constant.mapped(mix),
-        )
+        coefficient = terms.times(weight).summed(cell, len(cells))
+        constant = self.constant.mapped(mix)
         kept = np.union1d(np.nonzero(coefficient.base)[0], coefficient.index)
         return Rows(cells[kept] // width, cells[kept] % width, coefficient.take(kept), constant)
 

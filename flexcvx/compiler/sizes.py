@@ -120,10 +120,8 @@ class Sizes:
         is_limit &= form.rows.row < program.linear_rows
         np.maximum.at(self.room, rows[form.rows.row[is_limit]], entries[is_limit])
         self._cells.append((cells, np.where(is_limit, 0, entries)))
-        starts, ends = (
-            form.rows.column < program.incoming,
-            np.isin(form.rows.column, program.outgoing),
-        )
+        starts = form.rows.column < program.incoming
+        ends = np.isin(form.rows.column, program.outgoing)
         self._own_cells.append(np.intersect1d(cells[starts], cells[ends & ~starts]))
         forcing = largest(constant, features)
         np.maximum.at(self.room, rows, forcing.max(axis=1))

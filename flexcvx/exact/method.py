@@ -111,10 +111,8 @@ def solve(
     while forest := ledger.open_forest():
         report(name, [int(done.sum()) for done in ledger.done])
         choice = choose_integers(forest, risks, name) if problem.is_mixed else None
-        forest, (convex, attempt) = (
-            choice.forest if choice else forest,
-            attempts[turn % len(attempts)],
-        )
+        forest = choice.forest if choice else forest
+        convex, attempt = attempts[turn % len(attempts)]
         answer = solvers.run(Formulation(forest, risks, attempt.room), convex, attempt)
         if answer is not None:
             verdicts = judge(forest, risks, answer)

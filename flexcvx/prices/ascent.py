@@ -140,11 +140,9 @@ class Ascent:
         fine: bool,
         firm: bool = False,
     ) -> Course:
-        orders, outcomes, bus = (
-            self._split.merit_orders or {},
-            self.trial.graph.outcomes,
-            ratchet.bus,
-        )
+        orders = self._split.merit_orders or {}
+        outcomes = self.trial.graph.outcomes
+        bus = ratchet.bus
         surplus = {
             p: own.surplus_at(outcomes[p], entering[p])[:, [bus]] for p, own in orders.items()
         }
@@ -223,11 +221,9 @@ class Ascent:
     def _replan(self, gradients: Sequence[Floats]) -> None:
         """Move each decision in advance downhill, by a stride that shrinks when it overshoots."""
         for at, (place, slope) in enumerate(zip(self._split.plans.places, gradients, strict=True)):
-            stride, before, turned = (
-                self._strides[at],
-                self.plans[at],
-                slope * self._leanings[at] < 0,
-            )
+            stride = self._strides[at]
+            before = self.plans[at]
+            turned = slope * self._leanings[at] < 0
             stride *= np.where(turned, 0.4, np.where(self._leanings[at], 1.6, 1))
             np.maximum(stride, 1e-10, out=stride)
             self.plans[at] = np.clip(before - np.sign(slope) * stride, place.lower, place.upper)

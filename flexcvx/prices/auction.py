@@ -37,10 +37,8 @@ class Auction:
     ) -> None:
         self._members, self._ramps = members, ramps = fleet.members[place], fleet.ramps[place]
         self._features, self._safe = features, fleet.safe.get(place)
-        start, (least, most) = (
-            np.ascontiguousarray(states[:, fleet.entries]),
-            fleet.outlooks[place].start,
-        )
+        start = np.ascontiguousarray(states[:, fleet.entries])
+        least, most = fleet.outlooks[place].start
         self._posed, limits = fleet.outlooks[place].posed, fleet.limits[place]
         self._range = np.minimum(least, start.min(axis=0)), np.maximum(most, start.max(axis=0))
         is_unforeseen = np.any(self._range[0] < least - ROUNDING) or np.any(

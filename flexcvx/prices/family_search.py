@@ -19,12 +19,10 @@ class FamilySearch:
     def __init__(
         self, family: Family, lessons: Lessons, threads: int, tick: Callable[[float], None]
     ) -> None:
-        self.family, self._lessons, self._threads, self._tick = (
-            family,
-            lessons.copied(),
-            threads,
-            tick,
-        )
+        self.family = family
+        self._lessons = lessons.copied()
+        self._threads = threads
+        self._tick = tick
         self.everyone = np.arange(family.count), np.ones(family.count)
 
     def _costs(self, pricing: Pricing, members: Ints, trials: int, *, limited: bool) -> FamilyCosts:
@@ -37,10 +35,8 @@ class FamilySearch:
         self, pricing: Pricing, members: Ints, weights: Floats, rng: np.random.Generator | None
     ) -> Response:
         """The weighted response of some members. With `rng`, they then find new trial states."""
-        costs, layers = (
-            self._costs(pricing, members, TUNING.search_trials, limited=True),
-            pricing.graph.layers,
-        )
+        costs = self._costs(pricing, members, TUNING.search_trials, limited=True)
+        layers = pricing.graph.layers
         power, values = costs.answer(weights)
         if rng:
             _explore(costs, rng)

@@ -93,22 +93,16 @@ class Fleet:
                     *limits.level,
                 )
             )
-            low, high = (
-                np.maximum(floor, low[layer.context]),
-                np.minimum(ceiling, high[layer.context]),
-            )
+            low = np.maximum(floor, low[layer.context])
+            high = np.minimum(ceiling, high[layer.context])
             sound &= (low <= high + ROUNDING).all(axis=0)
             low, high = low - drift - most, high - drift - least
             sound &= ((keep > 0) | ((low <= ROUNDING) & (high >= -ROUNDING))).all(axis=0)
-            low, high = (
-                np.where(keep > 0, low / keep, -np.inf),
-                np.where(keep > 0, high / keep, np.inf),
-            )
+            low = np.where(keep > 0, low / keep, -np.inf)
+            high = np.where(keep > 0, high / keep, np.inf)
             edges, firsts = edges_of(layer)[0].outcome, layer.transition.indptr[:-1]
-            low, high = (
-                np.maximum.reduceat(low[edges], firsts),
-                np.minimum.reduceat(high[edges], firsts),
-            )
+            low = np.maximum.reduceat(low[edges], firsts)
+            high = np.minimum.reduceat(high[edges], firsts)
         return sound & (low[0] - ROUNDING <= self.initial) & (self.initial <= high[0] + ROUNDING)
 
     def _find_safe(self) -> np.ndarray:
@@ -174,10 +168,8 @@ class Fleet:
                 offer.bus[owner]
             ]
             gain = (offer.width * offer.gain).mean(axis=0) * (power != 0)
-            drawn, gained = (
-                drawn - np.bincount(owner, power, self.count),
-                gained + np.bincount(owner, gain, self.count),
-            )
+            drawn = drawn - np.bincount(owner, power, self.count)
+            gained = gained + np.bincount(owner, gain, self.count)
             found[place] = np.divide(drawn, gained, out=0.0 * drawn, where=gained > 0)
         return found
 

@@ -26,10 +26,8 @@ class Onward(NamedTuple):
 class Matching:
     def __init__(self, split: Split, learning: Learning) -> None:
         self._fleet, self._pricing = split.fleet, learning.pricing
-        graph, alone = (
-            learning.pricing.graph,
-            not (split.price_takers or split.families or split.plans.exist),
-        )
+        graph = learning.pricing.graph
+        alone = not (split.price_takers or split.families or split.plans.exist)
         # The energy that the fleet usually holds when each outcome comes.
         self._usual: dict[int, Floats] = {}
         for place in self._fleet.places[1:] if alone else ():

@@ -37,10 +37,8 @@ class PriceSearch:
         self.futures, self._deadline, self._workers = futures, deadline, options.workers
         self._split, self._fleet, learnt = futures.split, futures.split.fleet, futures.learning
         futures.threads = options.workers if isinstance(options.workers, int) else 1
-        self._ascent, self._grids = (
-            Ascent(futures.split, learnt.pricing, learnt.plans),
-            learnt.grids,
-        )
+        self._ascent = Ascent(futures.split, learnt.pricing, learnt.plans)
+        self._grids = learnt.grids
         self._is_averse = not all(map(is_neutral, futures.risks))
         self._sample, self._weights = _sample(self._fleet.swings(), TUNING.sampled_members)
         self._kin = [

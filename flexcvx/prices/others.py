@@ -148,10 +148,8 @@ class OtherBlock:
     def answer(self, pricing: Pricing, futures: JointCuts, tick: Tick) -> Answer:
         """What the block does at each node, from its mean state there."""
         problem, found = futures.problem, Answer([], [])
-        rule, states = (
-            CutRule(problem, futures.risks, futures.pools, _DENSITY, tick),
-            problem.initial[None],
-        )
+        rule = CutRule(problem, futures.risks, futures.pools, _DENSITY, tick)
+        states = problem.initial[None]
         for place, (program, nodes) in enumerate(zip(problem.programs, pricing.nodes, strict=True)):
             solved = rule.solve(place, pricing.at_nodes(place, states), np.arange(len(nodes.order)))
             fine = (

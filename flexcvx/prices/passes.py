@@ -96,11 +96,9 @@ def _value(course: Course, task: tuple[Sequence[Nodes], Ints, bool]) -> tuple[Fl
 
 def _respond(course: Course, task: tuple[Sequence[Nodes], Ints, Floats, bool]) -> Response:
     nodes, members, weights, valued = task
-    grid, mass, found = (
-        course.start[members],
-        np.ones((len(members), 1, 1)),
-        Response([], [], [], []),
-    )
+    grid = course.start[members]
+    mass = np.ones((len(members), 1, 1))
+    found = Response([], [], [], [])
     aheads: Any = list(_backward(course, nodes, members, grid))[-2::-1]
     for offer, own, ahead, energy in zip(
         course.offers, nodes, aheads, course.energies, strict=True

@@ -97,10 +97,8 @@ class Ramps:
         fall, rise = self.change(features)
         first = np.maximum(limits.moves[0][:, self.move], safe.moves[:, 0])
         last = np.minimum(limits.moves[1][:, self.move], safe.moves[:, -1])
-        low, high = (
-            np.maximum(moves[0], (first - rise).max(0)),
-            np.minimum(moves[1], (last + fall).min(0)),
-        )
+        low = np.maximum(moves[0], (first - rise).max(0))
+        high = np.minimum(moves[1], (last + fall).min(0))
         before = np.linspace(low, high, _POINTS)[:, None]  # (points, outcomes, members)
         window = np.maximum(before - fall, first), np.minimum(before + rise, last)
         found = []

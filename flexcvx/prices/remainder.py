@@ -51,18 +51,14 @@ class Remainder:
                 self._solvers.clear()
             program, local = self._programs[place], np.cumsum(kept) - 1
             if count:
-                width, program = (
-                    program.columns,
-                    with_columns(program, np.full(count, program.discount)),
-                )
+                width = program.columns
+                program = with_columns(program, np.full(count, program.discount))
                 lower = np.r_[program.lower.base[:width], np.full(count, -np.inf)]
                 program = dataclasses.replace(
                     program, lower=Affine(lower, program.lower.index, program.lower.slope)
                 )
-                pick, cuts = (
-                    sp.eye_array(program.columns, format="csr"),
-                    [pools[place][context] for pools in self._pools],
-                )
+                pick = sp.eye_array(program.columns, format="csr")
+                cuts = [pools[place][context] for pools in self._pools]
                 rows = [
                     sp.csr_array(own.coefficients)
                     @ pick[np.append(local[block.outgoing[place]], width + number)]

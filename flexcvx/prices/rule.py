@@ -100,10 +100,8 @@ class ClearingRule(Rule):
     ) -> Solutions:
         program, learnt = self.problem.programs[place], self._learning
         outcomes = self._matching.outcomes(place, states, outcomes)
-        features, contexts = (
-            self.features(place, outcomes, values),
-            self.problem.graph.layers[place].context[outcomes],
-        )
+        features = self.features(place, outcomes, values)
+        contexts = self.problem.graph.layers[place].context[outcomes]
         found = Solutions.empty(len(states), program)
         found.status[:], found.duals[:] = Status.OPTIMAL, learnt.pricing.prices[place][outcomes]
         found.columns[:, : program.incoming] = states
@@ -197,15 +195,11 @@ class ClearingRule(Rule):
         outcomes, seen = np.array([outcome]), None if values is None else values[None]
         features = self.features(place, outcomes, seen)[0]
         causes: list[Cause] = []
-        context, free = (
-            self.problem.graph.layers[place].context[outcome],
-            Pool(0.0, len(program.outgoing), selective=False),
-        )
+        context = self.problem.graph.layers[place].context[outcome]
+        free = Pool(0.0, len(program.outgoing), selective=False)
         for block, rule in zip(self._split.others, self._others, strict=True):
-            pool, leaving = (
-                rule.pools[place][context],
-                np.isin(program.outgoing, block.outgoing[place]),
-            )
+            pool = rule.pools[place][context]
+            leaving = np.isin(program.outgoing, block.outgoing[place])
             for cut in np.flatnonzero(pool.forbids):
                 slope = np.zeros(len(leaving))
                 slope[leaving] = -pool.on_state[cut]

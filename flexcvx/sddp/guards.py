@@ -60,10 +60,8 @@ class DeadEnd:
             if not self._is_feasible(dataclasses.replace(whole, integers=whole.integers[fewer])):
                 needed = fewer
         for (outcome, program, _, _), place in stages:
-            own, needed = (
-                program.integers[needed[: len(program.integers)]],
-                needed[len(program.integers) :],
-            )
+            own = program.integers[needed[: len(program.integers)]]
+            needed = needed[len(program.integers) :]
             rows = np.unique(program.rows.row[np.isin(program.rows.column, own)])
             tags = [program.column_names.describe(column) for column in own]
             tags = [tag._replace(text=f"whole values of {tag.text}") for tag in tags]

@@ -117,10 +117,8 @@ class InnerBound:
             weights = rule.worst_case(stage, level, found.value + gaps).weights
             scores = (weights + 0.02 * level.probability) * (np.maximum(gaps, 0) + 1e-12)
             picked = choose(level.parent, scores, walkers, drawn)
-            onward, after = (
-                found.columns[:, problem.programs[stage].outgoing],
-                layer.context[level.outcome],
-            )
+            onward = found.columns[:, problem.programs[stage].outgoing]
+            after = layer.context[level.outcome]
             stranded = np.flatnonzero(outside & ~dead[level.parent])
             added = self._close(stage, children, stranded, picked, onward, after)
             if not added.size:

@@ -43,11 +43,9 @@ class Trainer:
         self._stopping = StoppingRule(gap, method.stall_paths, is_warm=is_warm)
         method.aim_at(gap)
         last = record.latest
-        self._first, self._iteration, self._earlier_seconds = (
-            1 + last.iteration,
-            last.iteration,
-            last.seconds,
-        )
+        self._first = 1 + last.iteration
+        self._iteration = last.iteration
+        self._earlier_seconds = last.seconds
         self._final = np.inf if options.iterations is None else last.iteration + options.iterations
         if last.upper_bound is not None and last.upper_bound_kind != "statistical":
             self._stopping.upper = Estimate(last.upper_bound / self._unit, last.upper_bound_kind)

@@ -95,10 +95,8 @@ def read_global_constraints(reading: Reading, units: Mapping[str, Any]) -> dict[
     counts = generating.any(axis=1) | has_storage  # PyPSA drops a constraint on nothing
     if not counts.any():
         return {}
-    least, most = (
-        np.where(senses == "<=", -np.inf, constant),
-        np.where(senses == ">=", np.inf, constant),
-    )
+    least = np.where(senses == "<=", -np.inf, constant)
+    most = np.where(senses == ">=", np.inf, constant)
     unit = GlobalConstraints(
         names=table.names[counts],
         total=Total(least[counts], most[counts], low[:, counts], high[:, counts]),

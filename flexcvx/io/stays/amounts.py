@@ -81,10 +81,8 @@ def is_duration(column: Column) -> bool:
 
 
 def duration_hours(table: Table, column: Column, numbers: Numbers, given: str | None) -> Floats:
-    hours, name = (
-        np.array([_written_hours(cell) for cell in column.cells]),
-        words(f"{column.name} {column.unit}"),
-    )
+    hours = np.array([_written_hours(cell) for cell in column.cells])
+    name = words(f"{column.name} {column.unit}")
     if re.search(r"(?<!h )mm ss", name):
         hours /= np.where([cell.count(":") == 1 for cell in column.cells], 60, 1)
     plain = numbers(column)

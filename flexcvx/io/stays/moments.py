@@ -64,10 +64,8 @@ def find_moments(
             return None
         if (not given or own[0] in whole) and (found := best(whole)):
             return Moment(role, found)
-        day, clock = (
-            best(days),
-            best([c for c in clocks if not _is_span(c) or (c in own and given)]),
-        )
+        day = best(days)
+        clock = best([c for c in clocks if not _is_span(c) or (c in own and given)])
         day = day or (next(iter(ranked(ARRIVAL, days) or days), None) if clock else None)
         if clock and not day:
             raise table.fault(

@@ -16,8 +16,8 @@ from numpy.typing import ArrayLike
 from flexcvx import checks
 from flexcvx.checks import PROBABILITY_TOLERANCE, Floats
 from flexcvx.errors import InputError
+from flexcvx.risk.axioms import check_coherent, check_conic, check_convex, telling_size
 from flexcvx.risk.forms import Conic
-from flexcvx.risk.trials import check_coherent, check_conic, check_convex, telling_size
 
 _NEUTRAL = (("kind", "expectation"), ("radius", 0), ("tail", 1), ("tail_weight", 0), ("gamma", 0))
 _PASSED: dict[int, set[tuple[str, int]]] = {}  # trials, by the id of each living measure

@@ -19,7 +19,7 @@ ORDER = [
     "test_imports.py",
     "risk/test_weights.py",
     "risk/test_conic.py",
-    "risk/test_trials.py",
+    "risk/test_axioms.py",
     "compiler/test_series.py",
     "fit/test_fit.py",
     "io/case/test_errors.py",

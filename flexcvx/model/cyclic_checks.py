@@ -10,6 +10,7 @@ from flexcvx.stage import Unit
 from flexcvx.units import Connection, DeferrableLoad, Storage, Vehicles
 from flexcvx.units.fields import is_set
 
+_LEAST_LOSS = 1e-9  # of weight in a cycle. With less, rounding hides a cycle in the cost of all
 # Fields that speak of the whole horizon, and what to do instead.
 _ONCE_FOR_ALL = (
     (DeferrableLoad, "required", "for a need that returns, use a Storage with a drain"),
@@ -21,11 +22,12 @@ _ONCE_FOR_ALL = (
 def is_cyclic(model: Portfolio, discount: float) -> bool:
     if not checks.flag("cyclic", model.cyclic):
         return False
-    if discount == 1:
+    if 1 - discount**model.stages < _LEAST_LOSS:
         daily = 0.99 ** (1 / model.stages)
         raise InputError(
-            "discount: a horizon that repeats needs one below 1, or its cost has no end. It counts "
-            f"for each stage: {daily:.8g} makes each cycle weigh 0.99 times the one before"
+            "discount: a horizon that repeats needs one below 1, by at least 1e-9 a cycle, or its "
+            f"cost has no end. It counts for each stage: {daily:.8g} makes each cycle weigh 0.99 "
+            "times the one before"
         )
     if model.terminal is not None:
         raise InputError("terminal: a horizon that repeats never ends; remove it, or cyclic")

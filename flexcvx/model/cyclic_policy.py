@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from flexcvx import checks
+from flexcvx import checks, notices
 from flexcvx.deciding.rule import FutureCosts
 from flexcvx.errors import InputError
 from flexcvx.model.compiled import Compiled
@@ -52,6 +52,11 @@ def learnt_value(futures: FutureCosts, relative: bool) -> LearntValue:
     last = problem.graph.layers[-1]
     entered, contexts = np.unique(last.context, return_inverse=True)
     ends = [problem.future_for_user(0, futures.pools[-1][context]) for context in entered]
+    if any(pool.guards for pool in futures.pools[-1]):
+        notices.warn(
+            "terminal_value: leaves out the dead ends that only whole numbers cause, so a model "
+            "may end where no next cycle can follow; turn the hard requirement into a cost"
+        )
     cuts, limits = [], []
     for end in ends:
         rows = -np.column_stack([end.on_state, end.constant])

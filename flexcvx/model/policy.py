@@ -256,9 +256,8 @@ class Policy(Controller, Generic[Model]):
             raise InputError("prices: give a list of prices, per unit of energy")
         values = observations.observed_values(observed, self._compiled.horizon)
         outcome = int(problem.graph.nearest(place, values[None], context)[0])
-        per_dual = (
-            problem.prices_for_user(place, np.ones(1)) / self._compiled.horizon.lengths[stage]
-        )
+        hours = self._compiled.horizon.lengths[problem.prelude.stage(place)]
+        per_dual = problem.prices_for_user(place, np.ones(1)) / hours
         state_vector = problem.state_for_solver(place, vector)
         with one_thread():
             found = futures.bids(place, state_vector, outcome, values, offered[:, None] / per_dual)

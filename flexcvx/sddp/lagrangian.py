@@ -111,7 +111,9 @@ def _entering(problem: Stages, place: int) -> tuple[Floats, Floats, np.ndarray]:
     low, high = before.lower(features).min(axis=0), before.upper(features).max(axis=0)
     is_whole, passed = np.isin(np.arange(before.columns), before.integers), slice(before.incoming)
     if np.any(before.outgoing < before.incoming):
-        low[passed], high[passed], is_whole[passed] = _entering(problem, place - 1)
+        # All cycles share their cuts, and the first may start where no cycle ends.
+        earlier = 0 if problem.prelude.stage(place - 1) < 0 else place - 1
+        low[passed], high[passed], is_whole[passed] = _entering(problem, earlier)
     return low[before.outgoing], high[before.outgoing], is_whole[before.outgoing]
 
 

@@ -194,8 +194,11 @@ class CutRule(Rule):
             place, children
         )
         dead = self.learn_dead_ends(place, states, contexts, level, found)
-        values, slopes, stress = self._weighed(place, level, found.value, found.slopes)
-        rows, added = np.flatnonzero(~dead), int(dead.sum())
+        is_unknown = found.value == -np.inf  # which no measure can weigh
+        known = np.where(is_unknown, 0, found.value)
+        values, slopes, stress = self._weighed(place, level, known, found.slopes)
+        rows = np.flatnonzero(~dead & (np.bincount(level.parent, is_unknown) == 0))
+        added = int(dead.sum())
         if rows.size:
             rows = rows[np.argsort(contexts[rows], kind="stable")]
             names, counts = (

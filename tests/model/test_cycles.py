@@ -150,6 +150,7 @@ def test_a_fitted_chain_carries_over_midnight():
     ("changes", "message"),
     [
         ({"discount": 1}, "discount: a horizon that repeats needs one below 1"),
+        ({"discount": 1 - 1e-13}, "by at least 1e-9 a cycle"),
         ({"cyclic": "yes"}, "cyclic: expected true or false"),
         ({"terminal": lambda ends: 0}, "terminal: a horizon that repeats never ends"),
         (
@@ -179,6 +180,8 @@ def test_what_needs_an_end_is_refused(policy):
             work()
     with pytest.raises(fx.InputError, match="use 'sddp'"):
         policy.model.train(method="prices")
+    with pytest.raises(fx.InputError, match="bids: need a model"):
+        policy.bids(4, {"battery.energy": 0, "outcome": 0}, {"wind": 0}, prices=[1])
     with pytest.raises(fx.InputError, match="a cyclic model has no 'exact'"):
         policy.model.train(upper_bound="exact")
     once = dataclasses.replace(policy.model, cyclic=False).train()

@@ -1,5 +1,7 @@
 """Training with integers: valid bounds, whole decisions, and dead ends that no cut can describe."""
 
+from itertools import count
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from pytest import approx
 from whole_numbers import MEASURES, assert_switched, island, workshop
 
 import flexcvx as fx
+from flexcvx.sddp.lagrangian import Supports
 
 pytestmark = pytest.mark.filterwarnings("ignore:the gap is wide")
 
@@ -163,3 +166,18 @@ def test_a_policy_knows_whether_its_model_had_integers(tmp_path):
     assert relaxed.relaxation is None and model(True).train().lower_bound == approx(2)
     with pytest.raises(fx.InputError, match="another model"):
         fx.Policy.load(tmp_path / "policy", model(True))
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("risk", ["worst", "l2:radius=0.2", "entropic:gamma=0.5"])
+def test_a_relaxation_that_no_solver_finishes_makes_no_cut(risk, monkeypatch):
+    raised, calls = Supports.raised, count()
+
+    def failing(*arguments):
+        cuts = raised(*arguments)
+        cuts.value[0] = cuts.value[0] if next(calls) % 3 else -np.inf
+        return cuts
+
+    monkeypatch.setattr(Supports, "raised", failing)
+    policy = island().train(risk, iterations=3)
+    assert 0 < policy.lower_bound <= policy.upper_bound

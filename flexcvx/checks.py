@@ -31,7 +31,10 @@ def floats(field: str, value: Any, *, infinite: bool = False, huge: float = HUGE
     )
     if not numeric:
         raise InputError(f"{field}: expected numbers, but got {value!r:.80}")
-    array = np.array(raw, dtype=float)
+    try:
+        array = np.array(raw, dtype=float)
+    except OverflowError:  # Python's whole numbers have no limit
+        raise InputError(f"{field}: is too large; choose larger units") from None
     bad = np.isnan(array) if infinite else ~np.isfinite(array)
     if bad.any():
         where = f" at position {', '.join(map(str, np.argwhere(bad)[0]))}" if array.ndim else ""

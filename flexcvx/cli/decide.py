@@ -107,9 +107,12 @@ class _Session:
         for key in request:
             if key not in _KEYS:
                 raise checks.unknown("line", "key", key, _KEYS)
-        stage = request.get("stage", self._next)
+        given = request.get("stage")
+        stage = self._next if given is None else given
+        if isinstance(stage, float) and stage.is_integer():  # JSON has one type of number
+            stage = int(stage)
         last = 10**15 if compiled(self._model).problem.graph.is_cyclic else self._model.stages - 1
-        if "stage" not in request and stage > last:
+        if given is None and stage > last:
             raise InputError('stage: the horizon has ended; give "stage": 0 to begin another')
         stage = checks.count("stage", stage, low=0, high=last)
         with warnings.catch_warnings(record=True) as caught:
@@ -134,9 +137,13 @@ class _Session:
         if not isinstance(measured, dict | None):
             raise InputError('measured: give values by state name, as in {"battery.energy": 2}')
         if state is None:
-            state = self._initial(stage)
-            if stage and state.keys() - (measured or {}).keys():
-                notices.warn(f"no state was given, so stage {stage} starts from the initial one")
+            state, source = self._initial(stage), "the initial one"
+            if self._known and self._next < stage:
+                last = states.unwrapped("state", self._known[self._next])[0]
+                state = {name: last.get(name, first) for name, first in state.items()}
+                source = f"the last one known, which entered stage {self._next}"
+            if (stage or self._known) and state.keys() - (measured or {}).keys():
+                notices.warn(f"no state was given, so stage {stage} starts from {source}")
         state, decided = states.unwrapped("state", state)
         if decided is not None and (decided + 1 - stage) % self._model.stages:
             notices.warn(f"the state is the answer of stage {decided}, but this is stage {stage}")

@@ -58,6 +58,7 @@ def step(
 ) -> Step:
     """One decision, which leads to no dead end or else back to the limits.
 
+    No limit gives way to an observation alone, which is as likely to be a faulty reading.
     `passed` is the number of stages in earlier cycles, from which violations count theirs.
     """
     if decider.problem.graph.is_cyclic:
@@ -70,6 +71,8 @@ def step(
         except UnboundedError:
             raise
         except SolveError:
+            if not broken and values is not None and _is_sound(decider, place, state, outcome):
+                raise
             if not (recovered := _recovered(decider, place, state, outcome, values)):
                 raise
             found, broken, unsafe = recovered[0], [*broken, *recovered[1]], _UNSAFE
@@ -95,6 +98,14 @@ def _tried_out(
 
     follow(decider.rule(), outcomes, values=seen, start=(place, state), record=record)
     return decided[-1].take(np.zeros(1, np.intp))
+
+
+def _is_sound(decider: Decider, place: int, state: Floats, outcome: int) -> bool:
+    """Whether the state has a decision under the outcome's own values."""
+    with suppress(SolveError):
+        _tried_out(decider, place, state, outcome, None)
+        return True
+    return False
 
 
 def _recovered(

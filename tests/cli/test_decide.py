@@ -173,11 +173,27 @@ def test_each_bad_line_gets_its_reason_and_changes_nothing():
         strict, run(*command, input="\n".join(lines)).stdout.splitlines()
     )
     for error, reason in zip(errors, bad.values(), strict=True):
-        assert reason in error["error"]
+        assert reason in error["error"] and error["kind"] == "input"
     clean = run(*command, input=f"{json.dumps(good)}\n" * 2).stdout.splitlines()
     assert [first, second] == list(map(strict, clean))
     assert (ended["id"], ended["kind"]) == ("\ud800", "input")
     assert "horizon has ended" in ended["error"]
+
+
+def test_a_stream_that_misses_a_stage_goes_on_from_its_last_state():
+    trained(THREE)
+    requests = [{"stage": None, "measured": {"cars.energy": 1}}, {"stage": 2.0}, {"stage": 0}]
+
+    def answers(*requests):
+        lines = "\n".join(json.dumps(own | {"observed": {"wind": 9}}) for own in requests)
+        streamed = run("decide", THREE, "--policy", "policy", "--stream", input=lines).stdout
+        return list(map(strict, streamed.splitlines()))
+
+    first, late, again = answers(*requests)
+    told, fresh = answers({"stage": 2, "state": first["state"]}, {"stage": 0})
+    assert late["dispatch"] == told["dispatch"] and again["dispatch"] == fresh["dispatch"]
+    assert "the last one known, which entered stage 1" in late["warnings"][0]
+    assert "stage 0 starts from the initial one" in again["warnings"][0]
 
 
 def test_a_state_outside_its_limits_is_reported():

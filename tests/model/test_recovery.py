@@ -139,6 +139,17 @@ def test_a_demand_that_nothing_can_meet_is_still_an_error():
         model.train().decide(0, observed={"demand": 4})
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_no_limit_gives_way_to_an_observation_alone(kind):
+    drain = fx.Random("wind")
+    car = fx.Storage(capacity=4, charge_limit=2, discharge_limit=0, initial_energy=1, drain=drain)
+    deciding = controller_of(windy({"gas": plant(), "car": car}, wind=[0, 1]), kind)
+    with pytest.raises(fx.InfeasibleError, match="wind = 9"):
+        deciding.decide(0, observed={"wind": 9})
+    empty = deciding.decide(0, {"car.energy": -3}, {"wind": 0.5})
+    assert empty.state["car.energy"] == approx(-1.5)
+
+
 @pytest.mark.parametrize(
     ("limit", "kind"),
     [

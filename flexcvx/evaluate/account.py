@@ -1,6 +1,7 @@
 """What a backtest says of itself: its design, and one day in full."""
 
-from collections.abc import Collection, Mapping, Sequence
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,14 @@ from flexcvx.evaluate.baselines import FORESIGHT
 from flexcvx.model import Model
 from flexcvx.profiles import Horizon
 
+_MOST_OWNERS = 8
+_FIELDS = {
+    "available": "available power",
+    "required": "required energy",
+    "ambient": "ambient temperature",
+    "ideal": "ideal temperature",
+    "on": "on/off state",
+}
 _SHOWN = ("demand", "wind", "shed", "spill", "price", "cost")
 
 
@@ -75,9 +84,28 @@ def described(result: xr.Dataset, data_warnings: Sequence[str] = (), **facts: An
     )
 
 
+def in_words(keys: Iterable[str]) -> str:
+    """Profiles or states, as in "demand; import price and import limit (grid)"."""
+    owners: dict[str, list[str]] = {}
+    for key in keys:
+        part, _, rest = key.partition(".")
+        if part in ("units", "buses", "lines") and rest:
+            part, _, rest = rest.partition(".")
+        field = re.sub(r"(\.(scale|offset))+$", "", rest)
+        words = _FIELDS.get(field, re.sub("[._]", " ", field))
+        owner, words = ("" if part == "balance" else part, words) if rest else ("", part)
+        owners.setdefault(owner, []).append(words)
+    phrases = [
+        ", ".join(dict.fromkeys(own)) + f" ({owner})" * bool(owner) for owner, own in owners.items()
+    ]
+    more = len(phrases) - _MOST_OWNERS
+    return "; ".join(phrases[:_MOST_OWNERS]) + f"; and those of {more:,} more" * (more > 0)
+
+
 def _sentences(attrs: Mapping[str, Any], names: Collection[str]) -> list[str]:
     def listed(opening: str, key: str) -> str:
-        return f"{opening}: {', '.join(attrs[key])}." if attrs.get(key) else ""
+        spell = ", ".join if key == "observed" else in_words
+        return f"{opening}: {spell(attrs[key])}." if attrs.get(key) else ""
 
     def days(name: str) -> str:
         count, first, last = (attrs[f"{name}_{end}"] for end in ("days", "from", "to"))
@@ -108,11 +136,11 @@ def _sentences(attrs: Mapping[str, Any], names: Collection[str]) -> list[str]:
     left_out = len(attrs.get("days_left_out", ()))
     return [
         *lines,
-        listed("Observed stage by stage", "observed"),
-        listed("Followed the calendar, and were known when each day began", "profiles_followed"),
-        listed("Reused, the same on every day", "profiles_reused"),
+        listed("Not known in advance, and seen step by step", "observed"),
+        listed("Each day had its own values, known when it began, for", "profiles_followed"),
+        listed("Every day reused the same values for", "profiles_reused"),
         listed("Not inspected, as their profiles are in their own code", "units_not_inspected"),
-        listed("Each policy and baseline carried its own states", "states_carried"),
+        listed("Each policy and baseline carried over from its own day before", "states_carried"),
         listed("Started afresh every day", "states_reset"),
         listed(f"Started afresh every {attrs.get('billing_period')}", "states_reset_by_period"),
         foresight * (FORESIGHT in names and bool(attrs["states_carried"])),

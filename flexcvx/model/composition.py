@@ -13,6 +13,7 @@ from flexcvx.compiler import Part, Problem, compile_problem, declare
 from flexcvx.errors import FlexcvxWarning, InputError
 from flexcvx.model.cyclic_checks import check_repeating, is_cyclic
 from flexcvx.model.description import inventory, labels
+from flexcvx.model.observations import warn_if_unread
 from flexcvx.model.portfolio import Portfolio
 from flexcvx.profiles import Horizon, stage_starts, step_lengths
 from flexcvx.results.sense import MAX, SENSES
@@ -79,6 +80,7 @@ def compose(model: Portfolio) -> tuple[Horizon, tuple[Part, ...], Problem]:
             declare("terminal", "terminal", end, horizon, graph, prefix="", last_only=True)
         )
     problem = compile_problem(parts, horizon, graph, discount=discount, initial=initial)
+    warn_if_unread(problem, "initial", initial)
     description = named | {"portfolio": inventory(model, units, horizon)}
     for name in model.units if model.sense == MAX.name else ():
         if f"{name}.{MAX.noun}" in problem.labels:

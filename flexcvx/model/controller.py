@@ -123,5 +123,7 @@ class Controller(ABC):
             vector = self._after_prelude(observations.state_vector(problem, 0, state)[0])
             state = observations.named_state(problem, place, vector) | dict(state)
         vector, context = observations.state_vector(problem, place, state, is_first=not stage)
+        if not stage:
+            observations.warn_if_unread(problem, "state", vector)
         graph = self._decider.problem.graph
         return place, vector, graph.context(place, context, state.get(observations.MEMORY))

@@ -1,16 +1,16 @@
 """A user's own paths, states and observations, as arrays for the solvers."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from flexcvx import checks
+from flexcvx import checks, notices
 from flexcvx.checks import Floats, Ints
-from flexcvx.compiler import Problem
+from flexcvx.compiler import Problem, Program
 from flexcvx.compiler.assemble import state_value
 from flexcvx.errors import InputError
 from flexcvx.profiles import Horizon, tabulate
@@ -79,7 +79,44 @@ def first_state(problem: Problem, field: str, given: Any) -> tuple[int, Floats]:
         raise InputError(f"{field}: give values by state name, as in {{'battery.energy': 2}}")
     state = named_state(problem, 0, problem.initial) | dict(given)
     place = 0 if is_declared(problem, state) else problem.prelude.place(0)
-    return place, state_vector(problem, place, state, field)[0]
+    vector = state_vector(problem, place, state, field)[0]
+    warn_if_unread(problem, field, vector)
+    return place, vector
+
+
+def warn_if_unread(problem: Problem, field: str, given: Floats | Collection[str]) -> None:
+    """Warn of first states that only the first stage passes over, such as a cyclic level.
+
+    `given` is a state, of which the entries that are not the model's own count, or some names.
+    """
+    first, count = problem.prelude.place(0), len(problem.initial)
+    if first + 1 == len(problem.programs):
+        return
+    slots = problem.readouts[0].slots
+    if isinstance(given, np.ndarray):
+        is_given = ~np.isclose(given[:count], problem.initial, 1e-9, 0)
+    else:
+        is_given = np.zeros(count, bool)
+        for slot in slots:
+            is_given[slot.entries] = slot.name in given
+    if is_given.any():
+        now, later = (_is_read(program)[:count] for program in problem.programs[first : first + 2])
+        for slot in slots:
+            if (is_given & later & ~now)[slot.entries].any():
+                notices.warn(
+                    f"{field}.{slot.name}: has no effect where the first stage does not read it, "
+                    "as with a cyclic level, which the plan chooses; to start from it, turn the "
+                    "cycle off and give the final level a value"
+                )
+
+
+def _is_read(program: Program) -> np.ndarray:
+    """Which columns bear on a row, on the cost, or on the next stage."""
+    rows = program.rows
+    entries = np.union1d(np.flatnonzero(rows.coefficient.base), rows.coefficient.index)
+    costly = np.flatnonzero(program.cost.base), program.cost.index, program.penalties.argument
+    read = np.concatenate([rows.column[entries], *costly, program.outgoing])
+    return np.isin(np.arange(program.columns), read)
 
 
 def is_declared(problem: Problem, state: Any) -> bool:

@@ -88,6 +88,13 @@ def savings(
         cumulative: Add the savings up in the order of the days, in place of sorting them.
         ax: The Matplotlib Axes to draw on. By default a new figure.
     """
+    return savings_of(results, baseline, None, cumulative, ax)
+
+
+def savings_of(
+    results: xr.Dataset, baseline: Any, shown: list[int] | None, cumulative: bool, ax: "Axes | None"
+) -> "Axes":
+    """`savings` of the runs at the positions `shown`. A run's colour goes by its position."""
     word = "saving" if _sense(results) is MIN else "gain"
     results = in_costs(reading.dataset(results))
     dims = reading.variants(results)
@@ -114,8 +121,8 @@ def savings(
         canvas.date_ticks(ax) if x.dtype.kind == "M" else canvas.whole_ticks(ax)
     ax.axhline(0, color="black", linewidth=0.8)
     entries = []
-    for place, at in enumerate(np.delete(np.arange(len(labels)), base)):
-        colour, dashes = canvas.COLOURS[place % len(canvas.COLOURS)], _DASHES[place % len(_DASHES)]
+    for at in shown or [at for at in range(len(labels)) if at != base]:
+        colour, dashes = canvas.COLOURS[at % len(canvas.COLOURS)], _DASHES[at % len(_DASHES)]
         line = ax.plot(x, curves[at], drawstyle=style, color=colour, linestyle=dashes)[0]
         entries.append((line, plain(reading.run_name(dims[0], labels[at]), 28)))
     title = f"{word.capitalize()} against {plain(reading.run_name(dims[0], labels[base]))}"

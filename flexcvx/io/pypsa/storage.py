@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
+from flexcvx import notices
 from flexcvx.checks import Floats, Ints
 from flexcvx.io.pypsa.attribute import Attribute, product, row, some
 from flexcvx.io.pypsa.components import Components, Reading
@@ -33,11 +34,18 @@ class Level:
     ) -> "Level":
         loss = table.series("standing_loss")
         table.refuse("standing_loss", loss > 1, "is above 1; give the share lost in an hour")
+        initial, is_cyclic = table.number(f"{name}_initial"), table.flag(cyclic)
+        if len(ignored := table.names[is_cyclic & (initial != 0)]):
+            more = f" and {len(ignored) - 1} more" * (len(ignored) > 1)
+            notices.warn(
+                f"{table.kind}.{name}_initial of {ignored[0]!r}{more}: has no effect, as in PyPSA, "
+                f"since {cyclic} is True; make that False to start from this level"
+            )
         return cls(
             name,
             limits,
-            table.number(f"{name}_initial"),
-            table.flag(cyclic),
+            initial,
+            is_cyclic,
             (1 - np.minimum(loss, 1)) ** hours,
             hours,
             table.series("marginal_cost_storage"),

@@ -16,6 +16,7 @@ from flexcvx.io.report.contest import Contest
 from flexcvx.io.report.words import Words, opening
 from flexcvx.model import Policy
 from flexcvx.plot import canvas, reading
+from flexcvx.plot.distributions import savings_of
 from flexcvx.plot.scenario_tree import figure_size
 
 _MAX_ALIKE = 8  # figures of one kind
@@ -66,12 +67,11 @@ def savings(contest: Contest) -> Iterator[Block]:
 
 
 def _savings(contest: Contest, base: int, shown: list[int], *, cumulative: bool) -> Image:
-    say, labels = contest.say, [contest.names[at].label for at in (base, *shown)]
-    chosen = contest.results[["total_cost"]].isel({contest.dim: [base, *shown]})
-    chosen = say.sense.stated(chosen.assign_coords({contest.dim: labels}))
+    say, labels = contest.say, [name.label for name in contest.names]
+    named = say.sense.stated(contest.results[["total_cost"]].assign_coords({contest.dim: labels}))
 
     def draw(ax: Any) -> Any:
-        plot.savings(chosen, labels[0], cumulative=cumulative, ax=ax)
+        savings_of(named, labels[base], shown, cumulative, ax)
         if not cumulative:
             ax.set_xlabel(f"share of the {say.period}s")
         return ax

@@ -1,17 +1,22 @@
 """PyPSA's optimum on random networks, and the same networks under uncertainty.
 
-The values are from PyPSA 1.4.0 with HiGHS, which takes seconds for each. `pypsa_networks.py`
-compares any seeds with the PyPSA that is installed.
+The recorded values are from PyPSA 1.4.0 with HiGHS, which takes seconds for each. One test, and
+`pypsa_networks.py` for any seeds, compare with the PyPSA that is installed.
 """
 
 import pytest
-from pypsa_networks import as_uncertain, random_network
+from pypsa_networks import as_uncertain, compare, random_network
 
 import flexcvx as fx
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 # These seeds use the most attributes.
 OPTIMA = {11: 980.1045152817634, 15: 249162.12452802906}
+
+
+def test_the_optimum_is_that_of_the_installed_pypsa():
+    error, equal_prices, prices = compare(random_network(14))
+    assert error < 1e-7 and equal_prices > prices / 2
 
 
 def test_the_prices_are_pypsas_where_they_are_unique():

@@ -1,6 +1,7 @@
 """Small networks whose optimum is known by hand, and what is refused."""
 
 import copy
+import dataclasses
 from functools import cache
 
 import numpy as np
@@ -92,6 +93,23 @@ def test_a_policy_closes_the_cycle_on_every_path_and_is_saved(town, tmp_path):
     assert policy.evaluate().objective == pytest.approx(first + second + 3)
     days = policy.simulate({"wind": [[0.5, 0.0], [0.0, 0.7]]}).isel(stage=-1)
     assert np.allclose(days["StorageUnit.state_of_charge"], days["StorageUnit.cyclic_level"])
+
+
+def test_a_level_that_a_cycle_overrules_gets_a_warning(town):
+    town.storage_units.loc["battery", ["active", "cyclic_state_of_charge"]] = True
+    model, level = fx.from_pypsa(town), {"StorageUnit.state_of_charge": [2]}
+    policy = model.train(iterations=1, upper_bound="none")
+    town.storage_units["state_of_charge_initial"] = 2.0
+    for give in (
+        lambda: fx.from_pypsa(town),
+        lambda: dataclasses.replace(model, initial=level),
+        lambda: policy.decide(0, level),
+        lambda: policy.simulate(1, initial=level),
+    ):
+        with pytest.warns(fx.FlexcvxWarning, match="state_of_charge.*: has no effect"):
+            give()
+    town.storage_units["cyclic_state_of_charge"] = False
+    assert dataclasses.replace(fx.from_pypsa(town), initial=level).states == level
 
 
 def test_each_component_takes_its_own_entry_of_a_vector(town):

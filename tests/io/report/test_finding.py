@@ -5,8 +5,10 @@ import pandas as pd
 import pytest
 import result_kinds as cases
 import xarray as xr
+from matplotlib.figure import Figure
 
 import flexcvx as fx
+from flexcvx.evaluate.account import in_words
 from flexcvx.evaluate.scores import TOTALS, Bootstrap, scorecard
 from flexcvx.io.report import background, details, figures, finding
 from flexcvx.io.report.contest import Contest
@@ -174,6 +176,25 @@ def test_savings_that_would_overlap_are_drawn_again_against_each_other(monkeypat
     assert len(first) == 2 and all("against charging on arrival" in text for text in first)
     assert "against the rolling horizon" in last
     assert len(list(figures.savings(contest(near | {ROLLING: BASE - 10})))) == 2
+
+
+def test_a_run_keeps_its_colour_from_figure_to_figure(monkeypatch):
+    def colours(_, draw):
+        legend = draw(Figure().subplots()).get_legend()
+        entries = zip(legend.texts, legend.get_lines(), strict=True)
+        return {text.get_text(): line.get_color() for text, line in entries}
+
+    monkeypatch.setattr(figures, "_image", colours)
+    near = {"a": BASE - 30, "charge on arrival": BASE, ROLLING: BASE - 30 + WOBBLE}
+    first, _, last = figures.savings(contest(near | {"perfect foresight": BASE - 32}))
+    assert last.items() < first.items() and "Perfect foresight" in last
+
+
+def test_a_few_days_are_counted_and_the_data_is_named_in_words():
+    (lead,) = said({"a": [1, 2, 3, 9], ROLLING: [5, 5, 3, 8]})
+    assert "It did better on 2 of them, and worse on 1." in lead
+    keys = ["balance.demand.scale", "units.my_car.charge_limit", "units.my_car.required", "b.peak"]
+    assert in_words(keys) == "demand; charge limit, required energy (my_car); peak (b)"
 
 
 def test_a_solvers_trace_of_energy_is_measured_against_the_sites_size():

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import textwrap
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,10 +13,10 @@ import click
 
 import flexcvx as fx
 from flexcvx.cli import options
-from flexcvx.cli.output import Display, displaying, say, say_facts, say_json
+from flexcvx.cli.output import Display, displaying, note, say, say_facts, say_json
 from flexcvx.cli.scores import say_scores, say_training, scores_as_json
 from flexcvx.cli.subject import Subject, require_toml
-from flexcvx.errors import InputError
+from flexcvx.errors import InputError, SolveError
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
     from flexcvx.parallel import Workers
 
 _ON_CALENDAR = ("refit_every", "stages", "reset", "billing_period")
+_NO_CALENDAR = "the days cannot follow the calendar, so all reuse the case's own: {}"
+_LONG = 120  # seconds of further work, which the user is told of
 _FACTS = (
     *("mode", "training_days", "training_from", "training_to", "test_days", "test_from", "test_to"),
     *("profiles_followed", "profiles_reused", "states_carried", "states_reset", "days_left_out"),
@@ -147,18 +150,26 @@ def backtest(path: Path, out: Path | None, as_json: bool, **flags: Any) -> None:
             with notices.held() as notes:
                 subject, history, timetable = _open(path, flags)
         finally:
-            for note in dict.fromkeys(notes):
-                notices.warn(note)
+            for held in dict.fromkeys(notes):
+                notices.warn(held)
         with (
             options.crew(flags["workers"], flags["scheduler"]) as workers,
             options.as_flags("keep", "folds", "workers", "reset"),
         ):
             subject.check_keep(flags["keep"])
-            if timetable is not None:
-                choice, scores = _on_calendar(subject, history, timetable, display, workers, flags)
-            else:
+            found = None
+            try:
+                if timetable is not None:
+                    found = _on_calendar(subject, history, timetable, display, workers, flags)
+            except SolveError as error:
+                if flags["calendar"] or history is None:
+                    raise
+                notes.append(_NO_CALENDAR.format(error))
+                notices.warn(notes[-1])
+            if found is None:
                 assert history is not None
-                choice, scores = _on_same_day(subject, history, display, workers, flags)
+                found = _on_same_day(subject, history, display, workers, flags)
+            choice, scores = found
         origins = {} if history is None else history.origins
         sources = {"origins": [f"{name}: {origin}" for name, origin in origins.items()]}
         scores = described(scores, notes, **sources, fit=str(history or "none"))
@@ -223,15 +234,18 @@ def _open(
         except InputError as error:
             if flags["calendar"] or history is None:
                 raise
-            notices.warn(
-                f"the days cannot follow the calendar, so all reuse the case's own: {error}"
-            )
+            notices.warn(_NO_CALENDAR.format(error))
         if timetable is not None and not timetable.followed and not flags["calendar"]:
             timetable = None
             notices.warn(
                 f"{', '.join(stamped)}: the files cover no test day but the case's own, so every "
                 "day reuses that one's values; extend them to follow the calendar"
             )
+        is_optional = not flags["calendar"] and history is not None
+        if timetable is not None and is_optional and len(timetable.left_out) > len(timetable.days):
+            cause = [*timetable.left_out.values()][-1]
+            notices.warn(_NO_CALENDAR.format(f"{cause} on most test days"))
+            timetable = None
     if history is None and timetable is None:
         raise InputError(f"{path}: uncertainty: is missing, so there is nothing to test; add it")
     return subject, history, timetable
@@ -260,16 +274,36 @@ def _on_calendar(
         held = hold_out(known_by(history, timetable.on(first)), 0)
         model = fx.Model(**timetable.fields(first, held.fit(held.past)))
         choice = _choose(dataclasses.replace(subject, model=model), held, display, workers, flags)
-    last = timetable.days[-1].date
+    days, train = timetable.days, options.training(flags) | {"workers": workers}
+    if flags["time_limit"] is not None:
+        train["time_limit"] = flags["time_limit"] / len(days)
+    bounded = {"upper_bound": "auto"}
     return choice, walk(
         timetable,
         named_risks(subject.model, _risks(subject, choice, flags)),
         Bootstrap(flags["tail"], 0.95, None, flags["seed"]),
-        train=options.training(flags) | {"workers": workers},
+        train=train if flags["gap"] is None else train | bounded,
+        train_first=bounded,
         keep=flags["keep"] or None,
-        progress=lambda date: display.show(f"testing on {date:%Y-%m-%d}, until {last:%Y-%m-%d}"),
+        progress=_progress(display, len(days)),
         **{name: flags[name] for name in ("refit_every", "reset", "billing_period")},
     )
+
+
+def _progress(display: Display, days: int) -> Callable[[Any], None]:
+    begun: list[float] = []
+
+    def show(date: Any) -> None:
+        begun.append(time.perf_counter())
+        display.show(f"testing on {date:%Y-%m-%d}, day {len(begun):,} of {days:,}")
+        # The first day is slower than the others, so the second is timed.
+        if len(begun) == 3 and (left := (begun[2] - begun[1]) * (days - 2)) > _LONG:
+            note(
+                f"flexcvx: training for each of {days:,} days will take about {left / 60:.0f} more "
+                "minutes; --test-days, --time-limit or --same-day is quicker"
+            )
+
+    return show
 
 
 def _on_same_day(

@@ -1,7 +1,6 @@
 """A backtest on the calendar: day after day, each decided on what was known by then."""
 
 import re
-from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -50,6 +49,7 @@ from flexcvx.uncertainty import Uncertainty
 from flexcvx.uncertainty.processes import continued
 
 _TERMINAL = "terminal.cost"
+_TROUBLES = ("uncertified", "time_limit", "iteration_limit")  # the gravest first
 
 
 def walk_forward(
@@ -202,8 +202,9 @@ def walk(
     progress: Callable[[pd.Timestamp], None] | None,
     baselines: Iterable[str] | None = None,
     reference: str | None = None,
+    train_first: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
-    """`walk_forward`, for a timetable from any source."""
+    """`walk_forward`, for a timetable from any source. `train_first` adds to the first day's."""
     model, days, fit = timetable.inputs.model, timetable.days, timetable.inputs.fit
     offered = (ON_ARRIVAL, *BASELINES) if vehicles_of(model) else BASELINES
     yardsticks = baseline_names(offered if baselines is None else baselines, risks, offered)
@@ -214,7 +215,8 @@ def walk(
     every = 1 if timetable.inputs.refits_daily else every
     if progress is not None and not callable(progress):
         raise InputError(f"progress: expected a function, but got {progress!r:.60}")
-    run = _Run(timetable, Handover(model, timetable.followed, reset, billing_period), train, keep)
+    run = _Run(timetable, Handover(model, timetable.followed, reset, billing_period), keep)
+    train = {"upper_bound": "none", **train}
 
     process, fitted = model.uncertainty, None
     for before, day, after in zip([None, *days], days, [*days[1:], None], strict=False):
@@ -224,6 +226,7 @@ def walk(
             with notices.held() as held:
                 if fit is not None and (fitted is None or 0 < every <= (day.date - fitted).days):
                     process, fitted = fit(timetable.on(day)), day.date
+                run.train = train if before else {**train, **(train_first or {})}
                 run.day(contestants, process, before, day, after)
         except FlexcvxError as error:
             raise type(error)(f"{day.date:%Y-%m-%d}: {error}") from None
@@ -233,11 +236,9 @@ def walk(
 
 
 class _Run:
-    def __init__(
-        self, timetable: Timetable, handover: Handover, train: Mapping[str, Any], keep: Any
-    ) -> None:
-        self._timetable, self._handover = timetable, handover
-        self._model, self._train = timetable.inputs.model, {"upper_bound": "none", **train}
+    def __init__(self, timetable: Timetable, handover: Handover, keep: Any) -> None:
+        self._timetable, self._handover, self._model = timetable, handover, timetable.inputs.model
+        self.train: Mapping[str, Any] = {}  # the options for the day at hand
         self._fleets = tuple(f"{name}." for name in vehicles_of(self._model))
         self._kept = {} if keep is None else compiled(self._model).layout(keep).labels
         self._shown = account.example_variables(self._model)
@@ -319,7 +320,7 @@ class _Run:
             arrays, notes = one_path(rule, model, seen, layout, start)
         else:
             with notices.held() as advice:
-                policy = trained(model, [one.risk[at] for at in day.like], self._train)
+                policy = trained(model, [one.risk[at] for at in day.like], self.train)
             one.trainings.append(finding(policy))
             futures = future_costs(policy)
             recording = simulation.Recording(futures.problem, layout, observed[None])
@@ -437,16 +438,9 @@ def _same(model: Model, first: Mapping[str, Any], second: Mapping[str, Any]) -> 
 
 
 def _overall(trainings: Sequence[Finding]) -> Finding | None:
-    """The mean of the days' bounds, and their commonest status."""
+    """The first day's bounds, with a status that hides no other day's trouble."""
     if not trainings:
         return None
-    _, lower, upper, kinds, statuses, *_ = zip(*trainings, strict=True)
-    is_bounded = None not in upper
-    return Finding(
-        np.zeros(0),
-        float(np.mean(lower)),
-        float(np.mean(upper)) if is_bounded else None,
-        max(kinds, key=("exact", "deterministic", "statistical", "none").index),
-        Counter(statuses).most_common(1)[0][0],
-        [],
-    )
+    statuses = {own.status for own in trainings}
+    status = next((own for own in _TROUBLES if own in statuses), trainings[0].status)
+    return trainings[0]._replace(status=status)

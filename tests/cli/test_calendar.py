@@ -77,6 +77,38 @@ def test_a_file_of_one_day_is_reused_with_a_warning(data):
     assert "--reset: has no effect" in backtest(data, "--same-day", "--reset", "*", status=2)
 
 
+def test_files_that_cover_few_test_days_do_not_choose_the_days(data):
+    case = (CASE % ("", 0, 0)).replace('{ csv = "data.csv", column = "forecast" }', "3")
+    data.loc["2030-10-24":"2030-10-28", "price"] = np.nan
+    got = backtest(data, "--test-days", "3", case=case)
+    assert (got["mode"], got["test_from"]) == ("same day", "2030-10-27")
+    assert any("price has a gap on most test days" in note for note in got["data_warnings"])
+
+
+def test_a_case_that_cannot_go_on_from_day_to_day_still_runs(data):
+    case = CASE % ("", 0, 0) + (
+        '[units.tank]\nkind = "storage"\ncapacity = 9\ninitial_energy = 9\ndrain = 0.25\n'
+        "charge_limit = 0\ndischarge_limit = 0"
+    )
+    got = backtest(data, "--test-days", "2", case=case)
+    assert got["mode"] == "same day" and "infeasible" in " ".join(got["data_warnings"])
+    assert "2030-10-29" in backtest(data, "--test-days", "2", "--calendar", case=case, status=1)
+
+
+def test_the_flags_and_bounds_of_training_keep_their_meaning(data, monkeypatch):
+    asked, train = [], fx.Model.train
+
+    def recorded(model, risk, **options):
+        asked.append((options["time_limit"], options["upper_bound"]))
+        return train(model, risk, **options)
+
+    monkeypatch.setattr(fx.Model, "train", recorded)
+    own = backtest(data, "--test-days", "2", "--time-limit", "80")["policies"]["expectation"]
+    assert own["lower_bound"] <= own["upper_bound"] + 1e-6
+    backtest(data, "--test-days", "2", "--gap", "0.01")
+    assert asked == [(40, "auto"), (40, "none"), (None, "auto"), (None, "auto")]
+
+
 def test_later_rows_change_no_earlier_decision(data, monkeypatch):
     written = []
     monkeypatch.setattr(fx, "write_results", lambda folder, results, **_: written.append(results))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from flexcvx.evaluate.account import in_words
 from flexcvx.io.report import words
 from flexcvx.io.report.blocks import Block, Items, Section, Table, Text
 from flexcvx.io.report.contest import Contest
@@ -73,8 +74,7 @@ def cautions(results: xr.Dataset, say: Words) -> list[str]:
             "uncertain quantities change."
         )
     if reused := lines(results, "profiles_reused"):
-        names = listed([name.removeprefix("units.") for name in reused])
-        notes.append(f"Every test {say.period} reuses the same values of {names}.")
+        notes.append(f"Every test {say.period} reuses the same values for: {in_words(reused)}.")
     if found := warnings(results):
         notes.append(f"See the {count(len(found), 'warning')} under “The data”.")
     return notes

@@ -5,7 +5,7 @@ The recorded values are from PyPSA 1.4.0 with HiGHS, which takes seconds for eac
 """
 
 import pytest
-from pypsa_networks import as_uncertain, compare, random_network
+from pypsa_networks import as_uncertain, optimum, random_network
 
 import flexcvx as fx
 
@@ -15,8 +15,8 @@ OPTIMA = {11: 980.1045152817634, 15: 249162.12452802906}
 
 
 def test_the_optimum_is_that_of_the_installed_pypsa():
-    error, equal_prices, prices = compare(random_network(14))
-    assert error < 1e-7 and equal_prices > prices / 2
+    network = random_network(14)
+    assert fx.from_pypsa(network).solve().objective == pytest.approx(optimum(network), rel=1e-7)
 
 
 def test_the_prices_are_pypsas_where_they_are_unique():

@@ -9,6 +9,7 @@ import xarray as xr
 from flexcvx import checks
 from flexcvx.errors import InputError
 from flexcvx.model import Policy, compiled
+from flexcvx.model.observations import named_state
 from flexcvx.plot import canvas, reading
 from flexcvx.plot.canvas import plain
 
@@ -96,6 +97,8 @@ def value_function(
     ends = runs[state_name].to_numpy().reshape(_SAMPLE_PATHS, policy.model.stages, -1)[..., place]
     visited = np.insert(ends, 0, np.ravel(first[state_name])[place], axis=1)
     grid = np.linspace(*_span(between, visited), points)
+    if np.ravel(_are_whole(policy)[state_name])[place]:
+        grid = np.unique(np.round(grid))
     held = {**_typical_state(policy, runs, stage), **(state or {})}
     policy.value(stage, held)  # refuses a wrong `state` by name
     vector = np.broadcast_to(held[state_name], np.shape(first[state_name])).astype(float)
@@ -121,6 +124,13 @@ def value_function(
     return canvas.finish(
         ax, f"Value from stage {stage} on", x_label, f"{sense.noun} to go", entries
     )
+
+
+def _are_whole(policy: Policy) -> dict[str, Any]:
+    """By name and laid out like the states, 1 for each entry that is an integer."""
+    problem = compiled(policy.model).problem
+    first = problem.programs[problem.prelude.place(0)]
+    return named_state(problem, 0, 1.0 * np.isin(first.outgoing, first.integers))
 
 
 def _member(array: xr.DataArray, member: Any) -> int:

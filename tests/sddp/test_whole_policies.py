@@ -181,3 +181,9 @@ def test_a_relaxation_that_no_solver_finishes_makes_no_cut(risk, monkeypatch):
     monkeypatch.setattr(Supports, "raised", failing)
     policy = island().train(risk, iterations=3)
     assert 0 < policy.lower_bound <= policy.upper_bound
+
+
+def test_the_value_of_an_integer_state_is_drawn_at_whole_numbers(policy):
+    line = fx.plot.value_function(policy, 1, "diesel.on", state={"battery.energy": 0}).lines[0]
+    values = [policy.value(1, {"diesel.on": on, "battery.energy": 0}) for on in (0, 1)]
+    assert line.get_xydata() == approx(np.column_stack([(0, 1), values]))

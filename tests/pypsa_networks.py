@@ -11,11 +11,12 @@ from itertools import cycle
 
 import numpy as np
 import pandas as pd
-import pypsa
+import pytest
 
 import flexcvx as fx
 from flexcvx.io.pypsa.components import MAY_BE_RANDOM
 
+pypsa = pytest.importorskip("pypsa")
 pypsa.options.general.allow_network_requests = False
 for library in ("pypsa", "linopy"):
     logging.getLogger(library).setLevel(logging.ERROR)

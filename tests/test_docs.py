@@ -70,6 +70,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "__main__", module)
     plt.switch_backend("agg")
     text = page.read_text(encoding="utf-8")
+    if "import pypsa" in text:
+        pytest.importorskip("pypsa")
     for block in BLOCK.finditer(text):
         language, body = block[2], textwrap.dedent(block[3])
         if language == "python":

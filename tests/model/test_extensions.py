@@ -113,7 +113,7 @@ def test_transport_links_route_around_congestion():
 
 @pytest.mark.filterwarnings("ignore")
 def test_a_meshed_grid_against_pypsa():
-    import pypsa
+    pypsa = pytest.importorskip("pypsa")
 
     pypsa.options.general.allow_network_requests = False
     lines = [(0, 1, 0.2, 60), (1, 2, 0.1, 25), (2, 3, 0.3, 90), (3, 0, 0.25, 45), (0, 2, 0.4, 30)]

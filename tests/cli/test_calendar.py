@@ -79,9 +79,9 @@ def test_a_file_of_one_day_is_reused_with_a_warning(data):
 
 def test_files_that_cover_few_test_days_do_not_choose_the_days(data):
     case = (CASE % ("", 0, 0)).replace('{ csv = "data.csv", column = "forecast" }', "3")
-    data.loc["2030-10-24":"2030-10-28", "price"] = np.nan
-    got = backtest(data, "--test-days", "3", case=case)
-    assert (got["mode"], got["test_from"]) == ("same day", "2030-10-27")
+    data.loc["2030-10-25":"2030-10-28", "price"] = np.nan
+    got = backtest(data, "--test-days", "2", case=case)
+    assert (got["mode"], got["test_from"]) == ("same day", "2030-10-28")
     assert any("price has a gap on most test days" in note for note in got["data_warnings"])
 
 

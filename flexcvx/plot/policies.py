@@ -102,7 +102,7 @@ def value_function(
     held = {**_typical_state(policy, runs, stage), **(state or {})}
     policy.value(stage, held)  # refuses a wrong `state` by name
     vector = np.broadcast_to(held[state_name], np.shape(first[state_name])).astype(float)
-    values = np.empty(points)
+    values = np.empty(len(grid))
     for point, x in enumerate(grid):
         vector.flat[place] = x
         values[point] = policy.value(stage, {**held, state_name: vector})

@@ -1,5 +1,8 @@
 """The errors and the warning that flexcvx raises."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class FlexcvxError(Exception):
     """The base of every flexcvx error."""
@@ -31,3 +34,12 @@ class MethodError(SolveError):
 
 class FlexcvxWarning(UserWarning):
     """A result holds, but something in it deserves a look."""
+
+
+@contextmanager
+def located(where: object, kind: type[FlexcvxError] = FlexcvxError) -> Iterator[None]:
+    """Errors of this kind begin by saying `where` they arose."""
+    try:
+        yield
+    except kind as error:
+        raise type(error)(f"{where}: {error}") from None

@@ -13,7 +13,7 @@ from flexcvx.errors import (
     UnboundedError,
 )
 from flexcvx.evaluate import backtest, choose_radius, compare, rolling_horizon, walk_forward
-from flexcvx.evaluate.live import RollingHorizon
+from flexcvx.evaluate.baselines.controller import RollingHorizon
 from flexcvx.exact import ExtensiveForm
 from flexcvx.fit import (
     errors_at_forecast,

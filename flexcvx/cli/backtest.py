@@ -21,7 +21,7 @@ from flexcvx.errors import InputError, SolveError
 if TYPE_CHECKING:
     import xarray as xr
 
-    from flexcvx.evaluate.timetable import Timetable
+    from flexcvx.evaluate.calendar.timetable import Timetable
     from flexcvx.io.case.history import History
     from flexcvx.io.case.holdout import Histories, Holdout
     from flexcvx.parallel import Workers
@@ -202,8 +202,8 @@ def _open(
 ) -> tuple[Subject, History | Histories | None, Timetable | None]:
     """The case, its history, and its days if they are to follow the calendar."""
     from flexcvx import notices
-    from flexcvx.evaluate.profiles import dated, profiles_of
-    from flexcvx.evaluate.timetable import Timetable
+    from flexcvx.evaluate.calendar.profiles import dated, profiles_of
+    from flexcvx.evaluate.calendar.timetable import Timetable
     from flexcvx.io.case.calendar import calendar_inputs
     from flexcvx.io.case.reader import open_case
     from flexcvx.io.case.refit import Refit
@@ -259,9 +259,9 @@ def _on_calendar(
     workers: Workers,
     flags: dict[str, Any],
 ) -> tuple[xr.Dataset | None, xr.Dataset]:
-    from flexcvx.evaluate.comparison import named_risks
+    from flexcvx.evaluate.calendar.walking import walk
+    from flexcvx.evaluate.options import named_risks
     from flexcvx.evaluate.scores import Bootstrap
-    from flexcvx.evaluate.walking import walk
     from flexcvx.io.case.calendar import known_by
     from flexcvx.io.case.holdout import hold_out
 

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from flexcvx.checks import Floats
-from flexcvx.evaluate.baselines import FORESIGHT
+from flexcvx.evaluate.baselines.running import FORESIGHT
 from flexcvx.model import Model
 from flexcvx.profiles import Horizon
 
@@ -74,6 +74,11 @@ def period(name: str, dates: Any) -> dict[str, Any]:
     return ends | {f"{name}_days": len(dates)}
 
 
+def period_in_words(attrs: Mapping[str, Any], name: str) -> str:
+    count, first, last = (attrs[f"{name}_{end}"] for end in ("days", "from", "to"))
+    return f"{count:,} day{'s' * (count != 1)}, {first} to {last}"
+
+
 def described(result: xr.Dataset, data_warnings: Sequence[str] = (), **facts: Any) -> xr.Dataset:
     """`result` with more facts of its design, and with all of them in sentences."""
     attrs = result.attrs | facts
@@ -107,16 +112,12 @@ def _sentences(attrs: Mapping[str, Any], names: Collection[str]) -> list[str]:
         spell = ", ".join if key == "observed" else in_words
         return f"{opening}: {spell(attrs[key])}." if attrs.get(key) else ""
 
-    def days(name: str) -> str:
-        count, first, last = (attrs[f"{name}_{end}"] for end in ("days", "from", "to"))
-        return f"{count:,} day{'s' * (count != 1)}, {first} to {last}"
-
-    lines = [f"The test ran on {days('test')}." if "test_from" in attrs else ""]
+    lines = [f"The test ran on {period_in_words(attrs, 'test')}." if "test_from" in attrs else ""]
     if "training_from" in attrs:
         every = attrs["refit_every"]
         again = "every day" if every == 1 else f"every {every} days"
         lines.append(
-            f"The uncertainty was fitted to {days('training')}"
+            f"The uncertainty was fitted to {period_in_words(attrs, 'training')}"
             + (f", and again {again} to all the days before." if every else ".")
         )
     elif attrs["observed"]:

@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from flexcvx.checks import Floats
-from flexcvx.errors import FlexcvxWarning, InputError, SolveError
+from flexcvx.errors import FlexcvxWarning, InputError, SolveError, located
 from flexcvx.evaluate import account
-from flexcvx.evaluate.baselines import BASELINES, FORESIGHT, baseline_names, run_baselines
-from flexcvx.evaluate.options import ending_model, held_out, position, stored_hours
-from flexcvx.evaluate.profiles import closed_units, profiles_of
+from flexcvx.evaluate.baselines.running import BASELINES, FORESIGHT, baseline_names, run_baselines
+from flexcvx.evaluate.calendar.profiles import closed_units, profiles_of
+from flexcvx.evaluate.options import ending_model, held_out, position
 from flexcvx.evaluate.scores import Bootstrap, recorded, scorecard, totals
 from flexcvx.evaluate.trials import finding, training_variables
 from flexcvx.model import Model, Policy, compiled
@@ -53,28 +53,22 @@ def backtest(
         workers: A number of processes, or a Dask client.
     """
     model = _first_model(policies)
-    yardsticks = baseline_names(baselines, policies)
+    own, yardsticks = compiled(model), baseline_names(baselines, policies)
     names = [*policies, *yardsticks]
     place, bootstrap = position(reference, names), Bootstrap(tail, confidence, block, seed)
     observed, coords = held_out(paths, model)
     bootstrap.length(len(observed))
-    kept = [] if keep is None else list(compiled(model).layout(keep).labels)
+    kept = [] if keep is None else list(own.layout(keep).labels)
 
-    by_name = dict(
-        zip(compiled(model).problem.graph.names, np.moveaxis(observed, 2, 0), strict=True)
-    )
-    sizes = {
-        name: len(own) for name, own in compiled(model).problem.labels.items() if own is not None
-    }
+    by_name = dict(zip(own.problem.graph.names, np.moveaxis(observed, 2, 0), strict=True))
+    sizes = {name: len(index) for name, index in own.problem.labels.items() if index is not None}
     shown = [n for n in account.example_variables(model) if sizes.get(n, 1) <= _MOST_MEMBERS_SHOWN]
     runs, notes, wanted = {}, [], [*kept, *shown]
     for name, policy in policies.items():
-        try:
+        with located(f"policy {name!r}", SolveError):
             runs[name] = policy.simulate(
                 by_name, keep=recorded(policy.model, wanted), workers=workers
             )
-        except SolveError as error:
-            raise type(error)(f"policy {name!r}: {error}") from None
         notes += [f"{name}: {note}" for note in runs[name].attrs.get("warnings", "").splitlines()]
     runs |= run_baselines(yardsticks, model, observed, recorded(model, wanted), workers)
     notes += [n for name in yardsticks for n in runs[name].attrs.get("warnings", "").splitlines()]
@@ -95,7 +89,7 @@ def backtest(
         result[variable] = stacked.drop_vars(["path", "time"], errors="ignore")
     if notes:
         result.attrs["warnings"] = "\n".join(notes)
-    path, own = account.typical(table[0, 0]), compiled(model)
+    path = account.typical(table[0, 0])
     examples = [
         account.example_table(
             {name: run[name][path].to_numpy() for name in shown if name in run}, shown, model.stages
@@ -109,10 +103,9 @@ def backtest(
         own.sense.stated(
             account.with_example(result, path, np.array(examples), shown, own.horizon)
         ),
-        **own.horizon.description,
+        **own.horizon.attrs,
         method="backtest",
         mode="same day",
-        step_hours=stored_hours(model),
         discount=float(model.discount),
         risks=[compiled(p.model).describe(p.risk) for p in policies.values()]
         + [""] * len(yardsticks),
@@ -159,7 +152,7 @@ def _first_model(policies: Mapping[str, Policy]) -> Model:
 def _frame(model: Model) -> dict[str, Any]:
     return {
         "stages": model.stages,
-        "step_hours": stored_hours(model),
+        "step_hours": compiled(model).horizon.attrs["step_hours"],
         "discount": model.discount,
         "the sense": compiled(model).sense.name,
         "the random quantities": list(compiled(model).problem.graph.names),

@@ -1,21 +1,19 @@
 """Risk measures side by side on one model."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from flexcvx import checks
-from flexcvx.errors import InputError
 from flexcvx.evaluate import account
-from flexcvx.evaluate.options import ending_model, position, stored_hours, training_options
+from flexcvx.evaluate.options import ending_model, named_risks, position, training_options
 from flexcvx.evaluate.scores import Bootstrap, scorecard
 from flexcvx.evaluate.trials import Trial, run_trials, training_variables
 from flexcvx.model import Model, compiled
 from flexcvx.model.portfolio import Risk
 from flexcvx.parallel import Workers
-from flexcvx.risk import RiskMeasure
 
 
 def compare(
@@ -45,10 +43,10 @@ def compare(
         train: Options for `Model.train`, which apply to each policy.
         workers: A number of processes, or a Dask client.
     """
-    named = named_risks(ending_model("model", model), risks)
+    own, named = compiled(ending_model("model", model)), named_risks(model, risks)
     names, bootstrap = list(named), Bootstrap(tail, confidence, 1, seed)  # paths are independent
     if reference is not None and reference not in names and not isinstance(risks, Mapping):
-        reference = compiled(model).describe(reference)  # another spelling of a measure
+        reference = own.describe(reference)  # another spelling of a measure
     place, count = position(reference, names), checks.count("paths", paths, high=10**6)
     trials = [Trial(name, 0, risk, count, seed) for name, risk in named.items()]
     done = run_trials([model], trials, training_options(train, seed=seed), workers)
@@ -56,34 +54,9 @@ def compare(
     result = scorecard("policy", names, np.array([d.totals for d in done]), place, bootstrap, {})
     result = result.assign(training_variables(done))
     examples, shown = np.array([d.example for d in done]), account.example_variables(model)
-    result = account.with_example(result, 0, examples, shown, compiled(model).horizon)
+    result = account.with_example(result, 0, examples, shown, own.horizon)
     if notes := [note for outcome in done for note in outcome.notes]:
         result.attrs["warnings"] = "\n".join(notes)
-    return (
-        compiled(model)
-        .sense.stated(result)
-        .assign_attrs(
-            compiled(model).horizon.description,
-            method="compare",
-            step_hours=stored_hours(model),
-            risks=[compiled(model).describe(risk) for risk in named.values()],
-        )
+    return own.sense.stated(result).assign_attrs(
+        own.horizon.attrs, method="compare", risks=list(map(own.describe, named.values()))
     )
-
-
-def named_risks(model: Model, risks: Any) -> dict[str, Sequence[RiskMeasure]]:
-    """Each entry's measure for every stage, by its name."""
-    if isinstance(risks, str | RiskMeasure):
-        risks = [risks]
-    if not isinstance(risks, Iterable):
-        raise InputError("risks: give a list of measures, as in ['expectation', 'l2:radius=0.2']")
-    named: dict[str, Sequence[RiskMeasure]] = {}
-    for name, risk in risks.items() if isinstance(risks, Mapping) else ((None, r) for r in risks):
-        measures = compiled(model).measures(risk)
-        label = compiled(model).describe(measures) if name is None else str(name)
-        if label in named:
-            raise InputError(f"risks: {label} is given twice; keep one, or give each a name")
-        named[label] = measures
-    if not named:
-        raise InputError("risks: is empty; give at least one measure")
-    return named

@@ -1,6 +1,6 @@
 """Checks that the evaluations share."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -17,6 +17,7 @@ from flexcvx.model import Model, compiled
 from flexcvx.model.observations import observed_paths
 from flexcvx.profiles import Hours
 from flexcvx.profiles.horizon import describe_steps, same_steps
+from flexcvx.risk import RiskMeasure
 
 _TRAINING = ("method", "gap", "time_limit", "iterations", "seed", "upper_bound")
 
@@ -48,6 +49,24 @@ def ending_model(field: str, model: Any) -> Model:
     return model
 
 
+def named_risks(model: Model, risks: Any) -> dict[str, Sequence[RiskMeasure]]:
+    """Each entry's measure for every stage, by its name."""
+    if isinstance(risks, str | RiskMeasure):
+        risks = [risks]
+    if not isinstance(risks, Iterable):
+        raise InputError("risks: give a list of measures, as in ['expectation', 'l2:radius=0.2']")
+    named: dict[str, Sequence[RiskMeasure]] = {}
+    for name, risk in risks.items() if isinstance(risks, Mapping) else ((None, r) for r in risks):
+        measures = compiled(model).measures(risk)
+        label = compiled(model).describe(measures) if name is None else str(name)
+        if label in named:
+            raise InputError(f"risks: {label} is given twice; keep one, or give each a name")
+        named[label] = measures
+    if not named:
+        raise InputError("risks: is empty; give at least one measure")
+    return named
+
+
 def position(reference: str | None, names: Sequence[str]) -> int:
     """Where the reference stands among `names`; first, unless one is named."""
     if reference is not None and reference not in names:
@@ -68,11 +87,6 @@ def check_step(field: str, days: Any, wanted: Hours) -> None:
 
 def hours_of(model: Model) -> Hours:
     return compiled(model).horizon.hours
-
-
-def stored_hours(model: Model) -> float | list[float]:
-    """`step_hours` as results hold it."""
-    return list(hours) if isinstance(hours := hours_of(model), tuple) else hours
 
 
 def observed_names(model: Model, given: Any) -> list[str]:

@@ -19,7 +19,6 @@ from flexcvx.evaluate.options import (
     held_out,
     hours_of,
     observed_names,
-    stored_hours,
     training_options,
 )
 from flexcvx.evaluate.scores import METRICS, Bootstrap, scorecard
@@ -105,12 +104,11 @@ def choose_radius(
     if notes := [note for finding in done for note in finding.notes]:
         result.attrs["warnings"] = "\n".join(notes)
     result = result.assign_attrs(
-        compiled(model).horizon.description,
+        compiled(model).horizon.attrs,
         method="choose_radius",
         radius=float(grid[choice]),
         risk=compiled(model).describe(risks[choice]),
         criterion=metric,
-        step_hours=stored_hours(model),
     )
     return sense.stated(result)
 

@@ -10,23 +10,20 @@ import xarray as xr
 from flexcvx import checks
 from flexcvx.checks import Floats
 from flexcvx.compiler.assemble import state_value
-from flexcvx.deciding.simulation import Recording, locate
-from flexcvx.errors import InputError, SolveError
+from flexcvx.deciding.simulation import Recording
+from flexcvx.errors import InputError, SolveError, located
+from flexcvx.evaluate.one_day import TERMINAL, drop_terminal_cost, operate
 from flexcvx.evaluate.options import training_options
-from flexcvx.evaluate.schedule import schedule
+from flexcvx.evaluate.rolling_days import schedule
 from flexcvx.evaluate.stays import defer_shortfalls, shortfalls
 from flexcvx.evaluate.trials import trained
 from flexcvx.model import Model, Policy, compiled
 from flexcvx.model.identity import difference
-from flexcvx.model.observations import named_state, state_vector
-from flexcvx.model.policy import future_costs
+from flexcvx.model.observations import state_vector
 from flexcvx.model.portfolio import Risk
-from flexcvx.parallel import one_thread
 from flexcvx.results import Layout
 from flexcvx.terms import shaped
 from flexcvx.uncertainty.processes import continued
-
-_TERMINAL = "terminal.cost"
 
 
 def rolling_horizon(
@@ -56,32 +53,25 @@ def rolling_horizon(
     days = schedule(models, observed, stages)
     first, options = days.models[0], training_options(train, upper_bound="none")
     resets = _resets(reset, first)
-    if not isinstance(retrain, bool | np.bool_):
-        raise InputError(f"retrain: expected true or false, but got {retrain!r:.80}")
+    checks.flag("retrain", retrain)
     lengths = [len(values) for values in days.observed]
     horizon = dataclasses.replace(
         compiled(first).horizon, stages=sum(lengths), hours=days.hours, times=days.times
     )
-    layout = Layout(
-        compiled(days.models[-1]).problem, horizon, keep
-    )  # its terminal cost is the run's
+    last = compiled(days.models[-1])  # whose terminal cost is the run's
+    layout = Layout(last.problem, horizon, keep)
 
     arrays, notes, statuses = layout.empty(1), dict[str, str](), []
-    arrays.get(_TERMINAL, np.zeros(0))[:] = 0
+    arrays.get(TERMINAL, np.zeros(0))[:] = 0
     state, policy, done = first.states, None, 0
     for day, (model, values) in enumerate(zip(days.models, days.observed, strict=True)):
-        try:
+        with located(f"day {day}", SolveError):
             if retrain or policy is None or not _alike(model, days.models[day - 1]):
                 today = _continuing(model, state, days.observed[day - 1][-1]) if day else model
                 policy = trained(today, risk, options)
             recording, state = _operate(policy, state, values, list(layout.labels))
-        except SolveError as error:
-            raise type(error)(f"day {day}: {error}") from None
-        if _TERMINAL in recording.arrays and day < len(lengths) - 1:
-            # It stood in for the days that now follow, which pay their own way.
-            recording.arrays["cost"] -= recording.arrays[_TERMINAL]
-            recording.arrays[_TERMINAL][:] = 0
         if day < len(lengths) - 1:
+            drop_terminal_cost(recording.arrays)
             defer_shortfalls(recording.arrays, model, days.models[day + 1])
         for name in arrays.keys() & recording.arrays.keys():
             arrays[name][done : done + len(values)] = recording.arrays[name]
@@ -108,18 +98,9 @@ def _operate(
     policy: Policy, state: Mapping[str, Any], values: Floats, kept: Sequence[str]
 ) -> tuple[Recording, dict[str, Any]]:
     """One day's results, and the declared states that it leaves."""
-    own, futures = compiled(policy.model), future_costs(policy)
-    problem, known = futures.problem, own.layout().labels
-    layout = own.layout(
-        [name for name in (*kept, _TERMINAL, *shortfalls(policy.model)) if name in known]
-    )
-    recording, start = Recording(problem, layout, values[None]), state_vector(own.problem, 0, state)
-    with one_thread():  # the look-ahead is tried out too, so that the day ends in no dead end
-        states = recording.follow(
-            futures.rule(), locate(problem, values[None]), problem.state_for_solver(0, start[0])
-        )
-    end = problem.prelude.place(len(values) - 1) + 1  # before any decisions for a next cycle
-    left = named_state(own.problem, end, problem.state_for_user(end, states[end][0]))
+    own = compiled(policy.model)
+    layout = own.layout(own.known([*kept, TERMINAL, *shortfalls(policy.model)]))
+    recording, left = operate(policy, layout, values, state_vector(own.problem, 0, state)[0])
     return recording, {name: left[name] for name in state}
 
 

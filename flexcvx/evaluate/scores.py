@@ -39,9 +39,8 @@ def sources(model: Model) -> dict[str, list[str]]:
 
 def recorded(model: Model, keep: Sequence[str] = ()) -> list[str]:
     """What a run must record for its totals, and those of `keep` that the model has."""
-    known = compiled(model).layout().labels
     needed = (name for names in sources(model).values() for name in names)
-    return ["cost", *needed, *(name for name in keep if name in known)]
+    return ["cost", *needed, *compiled(model).known(keep)]
 
 
 def totals(model: Model, run: xr.Dataset) -> Floats:

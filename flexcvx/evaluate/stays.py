@@ -7,13 +7,16 @@ import cvxpy as cp
 import numpy as np
 
 from flexcvx.checks import Floats
-from flexcvx.evaluate.profiles import vehicles_of
 from flexcvx.model import Model, compiled
 from flexcvx.stage import Recorder
-from flexcvx.units.vehicles import by_stay, on_horizon, under_way
+from flexcvx.units.vehicles import Vehicles, by_stay, on_horizon, under_way
 
 ON_ARRIVAL = "charge on arrival"
 WAITING = "waiting for energy"  # the unit that brings it about
+
+
+def vehicles_of(model: Model) -> dict[str, Vehicles]:
+    return {name: unit for name, unit in model.units.items() if isinstance(unit, Vehicles)}
 
 
 def with_every_stay(model: Model, hours: float) -> Model:
@@ -53,13 +56,10 @@ def defer_shortfalls(arrays: dict[str, Floats], today: Model, tomorrow: Model) -
 
 
 def defer_shortfall(arrays: dict[str, Floats], model: Model, fleet: str, staying: Any) -> None:
-    members, lacking = (
-        compiled(model).problem.labels[f"{fleet}.shortfall"],
-        arrays[f"{fleet}.shortfall"],
-    )
-    early = lacking @ np.where(
-        staying, by_stay(vehicles_of(model)[fleet], "shortfall_cost", members), 0
-    )
+    name = f"{fleet}.shortfall"
+    members, lacking = compiled(model).problem.labels[name], arrays[name]
+    prices = by_stay(vehicles_of(model)[fleet], "shortfall_cost", members)
+    early = lacking @ np.where(staying, prices, 0)
     lacking[..., staying] = 0
     for cost in arrays.keys() & {"cost", f"{fleet}.cost"}:
         arrays[cost] -= early

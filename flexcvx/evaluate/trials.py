@@ -8,7 +8,7 @@ import xarray as xr
 
 from flexcvx import notices
 from flexcvx.checks import Floats
-from flexcvx.errors import SolveError
+from flexcvx.errors import SolveError, located
 from flexcvx.evaluate import account
 from flexcvx.evaluate.scores import recorded, totals
 from flexcvx.model import Model, Policy, compiled
@@ -74,13 +74,11 @@ def run_trials(
 
 def _run(shared: tuple[Sequence[Model], Mapping[str, Any]], trial: Trial) -> Finding:
     model, options = shared[0][trial.model], shared[1]
-    try:
+    with located(trial.name, SolveError):
         policy = trained(model, trial.risk, options)
         with notices.held():  # the caller gives them, with a name
             run = policy.simulate(trial.paths, seed=trial.seed, keep=recorded(model))
             example = _example(policy, trial.seed) if isinstance(trial.paths, int) else None
-    except SolveError as error:
-        raise type(error)(f"{trial.name}: {error}") from None
     notes = [f"{trial.name}: {note}" for note in run.attrs.get("warnings", "").splitlines()]
     return finding(policy)._replace(totals=totals(model, run), notes=notes, example=example)
 

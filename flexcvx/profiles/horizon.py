@@ -33,6 +33,11 @@ class Horizon:
         """The hours of each stage."""
         return np.full(self.stages, self.hours, float)
 
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """What all results say of their model."""
+        return {"step_hours": np.array(self.hours).tolist(), **self.description}
+
     def lasting(self, stages: int) -> "Horizon":
         """The first `stages` stages of this horizon, as it repeats."""
         lengths = np.resize(self.lengths, stages)

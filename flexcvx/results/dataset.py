@@ -107,9 +107,8 @@ class Layout:
         variables |= {"total_cost": ("path", total), "probability": ("path", probability)}
         attrs = {
             "flexcvx_format": RESULTS_FORMAT,
-            "step_hours": np.array(horizon.hours).tolist(),
+            **horizon.attrs,
             "discount": discount,
-            **horizon.description,
             **attrs,
         }
         if problem.is_mixed:

@@ -138,7 +138,7 @@ def test_separate_calls_and_the_stream_repeat_a_simulation(name, method):
 
 
 def test_the_rolling_horizon_decides_as_the_baseline_does():
-    from flexcvx.evaluate.baselines import run_baselines
+    from flexcvx.evaluate.baselines.running import run_baselines
 
     model, winds = fx.read_case(THREE), [2.5, 6.1, 0.3]
     runs = run_baselines(["rolling horizon"], model, np.reshape(winds, (1, 3, 1)), None, None)

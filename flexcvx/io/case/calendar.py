@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from flexcvx import notices
-from flexcvx.evaluate.profiles import OnDay, varying
-from flexcvx.evaluate.timetable import Inputs
+from flexcvx.evaluate.calendar.profiles import OnDay, varying
+from flexcvx.evaluate.calendar.timetable import Inputs
 from flexcvx.io.case.document import load_document
 from flexcvx.io.case.history import History
 from flexcvx.io.case.holdout import Histories, joined, parts_of

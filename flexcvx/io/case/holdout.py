@@ -10,7 +10,7 @@ import xarray as xr
 
 from flexcvx.checks import Ints
 from flexcvx.errors import InputError
-from flexcvx.evaluate.timetable import HELD_OUT
+from flexcvx.evaluate.calendar.timetable import HELD_OUT
 from flexcvx.io.case.history import History
 from flexcvx.uncertainty import Product, Uncertainty
 from flexcvx.uncertainty.processes import as_part, graph_of

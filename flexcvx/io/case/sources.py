@@ -10,7 +10,7 @@ import pandas as pd
 
 from flexcvx import checks
 from flexcvx.errors import InputError
-from flexcvx.evaluate.profiles import OnDay
+from flexcvx.evaluate.calendar.profiles import OnDay
 from flexcvx.fit.steps import HOUR, time_step
 from flexcvx.io.case.tables import Table, check_keys, numbers, reworded, shown, text
 from flexcvx.io.series import read_column, read_history

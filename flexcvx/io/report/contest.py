@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from flexcvx.checks import Floats
-from flexcvx.evaluate.baselines import FORESIGHT
+from flexcvx.evaluate.baselines.running import FORESIGHT
 from flexcvx.evaluate.scores import Bootstrap
 from flexcvx.io.report import words
 from flexcvx.io.report.words import Words

@@ -43,9 +43,7 @@ def render(
 ) -> str:
     results = xr.Dataset() if results is None else _unspread(results)
     if policy is not None:
-        known = compiled(policy.model).horizon
-        steps = {"step_hours": np.array(known.hours).tolist()}
-        results = results.assign_attrs({**steps, **known.description, **results.attrs})
+        results = results.assign_attrs(compiled(policy.model).horizon.attrs | results.attrs)
     sense = sense_of(results) if policy is None else compiled(policy.model).sense
     stated, results = results, in_costs(results)
     say = Words.of(results, sense)

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from flexcvx.errors import InputError
-from flexcvx.evaluate.baselines import FORESIGHT
+from flexcvx.evaluate.baselines.running import FORESIGHT
 from flexcvx.evaluate.stays import ON_ARRIVAL
 from flexcvx.plot import reading
 from flexcvx.results.sense import MIN, Sense

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from flexcvx import checks
-from flexcvx.errors import InputError
+from flexcvx.errors import InputError, located
 from flexcvx.files import PathLike
 from flexcvx.io.sof.cycle import as_cycle
 from flexcvx.io.sof.document import Item, load
@@ -46,10 +46,8 @@ def read_sof(path: PathLike, *, max_bytes: int = MAX_BYTES) -> SofCase:
     Its subproblems must be convex but for their integers.
     """
     max_bytes = checks.count("max_bytes", max_bytes)
-    try:
+    with located(path, InputError):
         return _case(load(path, max_bytes))
-    except InputError as error:
-        raise type(error)(f"{path}: {error}") from None
 
 
 def _case(file: Item) -> SofCase:

@@ -11,9 +11,9 @@ import pandas as pd
 
 from flexcvx import checks
 from flexcvx.errors import InputError
-from flexcvx.evaluate import profiles
-from flexcvx.evaluate.days import Clock, Day, date_of
-from flexcvx.evaluate.profiles import OnDay
+from flexcvx.evaluate.calendar import profiles
+from flexcvx.evaluate.calendar.days import Clock, Day, date_of
+from flexcvx.evaluate.calendar.profiles import OnDay
 from flexcvx.fit.steps import time_step
 from flexcvx.model import Model, compiled
 from flexcvx.uncertainty import Uncertainty

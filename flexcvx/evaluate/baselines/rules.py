@@ -8,8 +8,8 @@ from flexcvx.deciding.live import has_random_limits
 from flexcvx.deciding.paths import follow, stratified
 from flexcvx.engines import Solutions, Status, all_batched, is_batched
 from flexcvx.errors import UnboundedError
-from flexcvx.evaluate.plans import Plan, expected_futures
-from flexcvx.evaluate.solvers import EvenSolver, PlanSolver
+from flexcvx.evaluate.baselines.plans import Plan, expected_futures
+from flexcvx.evaluate.baselines.solvers import EvenSolver, PlanSolver
 from flexcvx.risk import Expectation
 from flexcvx.scaling import Scaled
 from flexcvx.sddp.cuts import Pool
@@ -101,10 +101,8 @@ class Myopic(_Planner):
         return found
 
     def _in_advance(self, stage: int) -> Ints:
-        program, later = (
-            self.problem.programs[stage],
-            self.problem.original.readouts[stage + 1 : stage + 2],
-        )
+        program = self.problem.programs[stage]
+        later = self.problem.original.readouts[stage + 1 : stage + 2]
         slots = [slot for readout in later for slot in readout.slots if not slot.physical]
         carried = np.concatenate(
             [np.zeros(0, np.intp), *(program.outgoing[s.entries] for s in slots)]

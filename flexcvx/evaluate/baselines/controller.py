@@ -8,8 +8,9 @@ from flexcvx.checks import Floats, Ints
 from flexcvx.deciding.causes import Cause
 from flexcvx.engines import Solutions
 from flexcvx.errors import InputError, SolveError
+from flexcvx.evaluate.baselines.rules import Replanning, feasibility_cuts
+from flexcvx.evaluate.baselines.running import values_the_future
 from flexcvx.evaluate.options import checked_model
-from flexcvx.evaluate.rules import Replanning, feasibility_cuts
 from flexcvx.model import Model, compiled
 from flexcvx.model.controller import Controller
 from flexcvx.parallel import one_thread
@@ -41,7 +42,7 @@ class RollingHorizon(Controller):
         return self._plans
 
     def _is_reported(self, name: str) -> bool:
-        return name != "cost_to_go" and not name.endswith(".marginal_value")
+        return not values_the_future(name)
 
 
 class _Plans:

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from flexcvx.checks import Floats, Ints
 from flexcvx.compiler import Program
 from flexcvx.engines import Future, Solutions, Status
-from flexcvx.evaluate.bordered import Bordered
+from flexcvx.evaluate.baselines.bordered import Bordered
 
 _LEAST_COLUMNS = 500  # below this, the overhead of NumPy outweighs the gain
 _TOLERANCE = 1e-8

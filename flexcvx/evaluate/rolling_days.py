@@ -1,4 +1,4 @@
-"""Laying a run's models and observations end to end."""
+"""Laying `rolling_horizon`'s models and observations end to end."""
 
 import dataclasses
 from collections.abc import Sequence

@@ -11,9 +11,9 @@ from flexcvx.checks import Floats
 from flexcvx.deciding.simulation import Chunk, Recording, gathered, locate
 from flexcvx.engines import FINE, Future, Status
 from flexcvx.errors import InfeasibleError, InputError, SolveError
-from flexcvx.evaluate.plans import Plan
-from flexcvx.evaluate.rules import Myopic, Replanning, feasibility_cuts
-from flexcvx.evaluate.solvers import PlanSolver
+from flexcvx.evaluate.baselines.plans import Plan
+from flexcvx.evaluate.baselines.rules import Myopic, Replanning, feasibility_cuts
+from flexcvx.evaluate.baselines.solvers import PlanSolver
 from flexcvx.model import Model, compiled
 from flexcvx.parallel import Crew, Workers, one_thread
 from flexcvx.results import Layout
@@ -47,6 +47,11 @@ def baseline_names(
         if name in policies:
             raise InputError(f"policies: the name {name!r} is a baseline's; choose another")
     return list(dict.fromkeys(names))
+
+
+def values_the_future(variable: str) -> bool:
+    """Whether a result is one that only a trained policy has."""
+    return variable == "cost_to_go" or variable.endswith(".marginal_value")
 
 
 def one_path(name: str, model: Model, observed: Floats, layout: Layout, state: Floats) -> Chunk:
@@ -92,9 +97,8 @@ def _run(setting: _Setting, task: tuple[str, slice]) -> Chunk:
                 )
     except SolveError as error:
         raise type(error)(f"baseline {name!r}: {error}; or leave this baseline out") from None
-    # A baseline has no value of the future.
     for kept, array in recording.arrays.items():
-        if kept == "cost_to_go" or kept.endswith(".marginal_value"):
+        if values_the_future(kept):
             array[:] = np.nan
     return recording.arrays, recording.notes
 

@@ -15,7 +15,7 @@ from flexcvx.compiler import Program
 from flexcvx.compiler.transform import feature_count, penalties_as_cones, pinned
 from flexcvx.engines import Future, Solutions, StageSolver, Status
 from flexcvx.errors import SolveError, UnboundedError
-from flexcvx.evaluate.interior import InteriorSolver, suits
+from flexcvx.evaluate.baselines.interior import InteriorSolver, suits
 
 _NUDGE = 1e-6  # of a typical cost
 _LEAST_NUDGE = 5e-8  # that the solvers still notice

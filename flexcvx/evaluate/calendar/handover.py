@@ -10,9 +10,8 @@ import pandas as pd
 from flexcvx import checks
 from flexcvx.checks import Floats
 from flexcvx.errors import InputError
-from flexcvx.evaluate.days import Day
-from flexcvx.evaluate.profiles import vehicles_of
-from flexcvx.evaluate.stays import defer_shortfall
+from flexcvx.evaluate.calendar.days import Day
+from flexcvx.evaluate.stays import defer_shortfall, vehicles_of
 from flexcvx.model import Model, compiled
 from flexcvx.units import Connection, DeferrableLoad, Storage
 from flexcvx.units.vehicles import Vehicles, under_way

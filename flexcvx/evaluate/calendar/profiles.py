@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from flexcvx.evaluate.days import Clock, Day, stage_means
+from flexcvx.evaluate.calendar.days import Clock, Day, stage_means
+from flexcvx.evaluate.stays import vehicles_of
 from flexcvx.fit.stretches import on_clock
 from flexcvx.model import Model
 from flexcvx.profiles import Random, in_time_order
 from flexcvx.units.fields import Checked
 from flexcvx.units.stays import faults
-from flexcvx.units.vehicles import Vehicles
 
 Visitor = Callable[[str, Any], Any]  # from a profile's key and value to its new value
 _PARTS = ("units", "balance", "buses", "lines")
@@ -77,10 +77,6 @@ def profiles_of(model: Model) -> dict[str, Any]:
 
     mapped(fields_of(model), note)
     return found
-
-
-def vehicles_of(model: Model) -> dict[str, Vehicles]:
-    return {name: unit for name, unit in model.units.items() if isinstance(unit, Vehicles)}
 
 
 def is_stays(value: Any) -> bool:

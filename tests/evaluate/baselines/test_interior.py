@@ -9,10 +9,10 @@ from pytest import approx
 import flexcvx as fx
 from flexcvx.compiler.transform import penalties_as_cones
 from flexcvx.engines import FINE, Future, StageSolver, Status
-from flexcvx.evaluate.bordered import Bordered
-from flexcvx.evaluate.interior import InteriorSolver, suits
-from flexcvx.evaluate.plans import Plan
-from flexcvx.evaluate.solvers import PlanSolver
+from flexcvx.evaluate.baselines.bordered import Bordered
+from flexcvx.evaluate.baselines.interior import InteriorSolver, suits
+from flexcvx.evaluate.baselines.plans import Plan
+from flexcvx.evaluate.baselines.solvers import PlanSolver
 from flexcvx.model import compiled
 
 STAGES, MEMBERS = 4, 20

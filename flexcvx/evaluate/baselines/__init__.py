@@ -1,0 +1,1 @@
+"""Ways to decide without training, which policies are measured against."""

@@ -141,7 +141,7 @@ def state_vector(
         _check_whole(problem, stage, parts, field)
     vector = np.concatenate([np.zeros(0), *parts])
     graph = problem.graph
-    before = problem.prelude.dropped(graph.layers)[problem.prelude.stage(stage) - 1]
+    before = problem.prelude.dropped(graph.layers)[max(problem.prelude.stage(stage), 0) - 1]
     is_first &= problem.prelude.stage(stage) <= 0
     if before.contexts == 1 or (is_first and not (graph.is_cyclic and OUTCOME in state)):
         return vector, np.zeros(1, np.intp)

@@ -1,6 +1,7 @@
 """The errors and the warning that flexcvx raises."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 
@@ -43,3 +44,15 @@ def located(where: object, kind: type[FlexcvxError] = FlexcvxError) -> Iterator[
         yield
     except kind as error:
         raise type(error)(f"{where}: {error}") from None
+
+
+@contextmanager
+def reworded(rules: Mapping[str, str]) -> Iterator[None]:
+    """Put errors in a file's or a command's terms: each pattern gives way to its text."""
+    try:
+        yield
+    except FlexcvxError as error:
+        message = str(error)
+        for pattern, words in rules.items():
+            message = re.sub(pattern, words.replace("\\", r"\\"), message, count=1)
+        raise type(error)(message) from None

@@ -33,13 +33,13 @@ def test_help_imports_no_numerical_library():
 def test_a_command_has_imported_the_library_before_its_clock_starts_but_not_matplotlib():
     shown = run(
         "import sys, flexcvx\n"
-        "from flexcvx.cli import main, subject\n"
+        "from flexcvx.cli import input_file, main\n"
         "def look(path):\n"
         "    print('flexcvx.public' in sys.modules)\n"
         "    flexcvx.plot.fan\n"
         "    print({'matplotlib', 'h5netcdf'} & set(sys.modules))\n"
         "    sys.exit()\n"
-        "subject.Subject.open = look\n"
+        "input_file.InputFile.open = look\n"
         "main(['solve', 'case.toml'])"
     )
     assert shown == "True\nset()\n"

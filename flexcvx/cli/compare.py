@@ -7,29 +7,21 @@ import click
 
 import flexcvx as fx
 from flexcvx.cli import options
+from flexcvx.cli.input_file import InputFile, require_toml
 from flexcvx.cli.output import displaying, say_facts, say_json
 from flexcvx.cli.scores import say_scores, say_training, scores_as_json
-from flexcvx.cli.subject import Subject, require_toml
 
 
 @click.command(cls=options.Command)
 @options.case
 @options.risks
-@click.option(
-    "--paths",
-    type=options.COUNT,
-    default=1000,
-    show_default=True,
-    metavar="N",
-    help="The paths to score every policy on.",
-)
+@options.paths(1000, "The paths to score every policy on.")
 @options.tail
 @options.stopping
 @options.seed
 @options.out
 @options.as_json
-@options.workers
-@options.scheduler
+@options.parallel
 def compare(path: Path, out: Path | None, as_json: bool, **flags: Any) -> None:
     """Train a policy under each measure, and score them all on the same sampled paths.
 
@@ -38,15 +30,15 @@ def compare(path: Path, out: Path | None, as_json: bool, **flags: Any) -> None:
     """
     require_toml(path)
     with displaying(f"reading {path}") as display:
-        subject = Subject.open(path)
-        risks = options.named_risks(subject.model, flags["risks"], "worst")
+        case = InputFile.open(path)
+        risks = options.named_risks(case.model, flags["risks"], "worst")
         display.show(f"training and simulating {len(risks)} policies")
         with (
             options.crew(flags["workers"], flags["scheduler"]) as workers,
             options.as_flags("paths", "workers"),
         ):
             scores = fx.compare(
-                subject.model,
+                case.model,
                 risks,
                 paths=flags["paths"],
                 seed=flags["seed"],
@@ -54,9 +46,9 @@ def compare(path: Path, out: Path | None, as_json: bool, **flags: Any) -> None:
                 train=options.training(flags),
                 workers=workers,
             )
-        seconds = subject.seconds
+        seconds = case.seconds
         if out:
-            subject.write(display, out, scores)
+            case.write(display, out, scores)
     if as_json:
         say_json({**scores_as_json(scores), "seconds": seconds})
         return

@@ -6,8 +6,8 @@ import click
 
 import flexcvx as fx
 from flexcvx.cli import options
+from flexcvx.cli.input_file import require_toml
 from flexcvx.cli.output import say
-from flexcvx.cli.subject import require_toml
 from flexcvx.errors import InputError
 from flexcvx.files import check_writable
 

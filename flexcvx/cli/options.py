@@ -13,7 +13,7 @@ from click.core import ParameterSource
 
 import flexcvx as fx
 from flexcvx import startup
-from flexcvx.errors import InputError
+from flexcvx.errors import InputError, located, reworded
 
 if TYPE_CHECKING:
     from flexcvx.model import Model
@@ -57,7 +57,6 @@ class Spec(click.ParamType):
     name = "spec"
 
     def convert(self, value: Any, param: Any, ctx: Any) -> fx.RiskMeasure:
-        from flexcvx.io.case.tables import reworded
         from flexcvx.risk.spec import parse_risk
 
         with reworded({"^(risk: )?": f"{param.opts[0]}: "}):
@@ -66,10 +65,9 @@ class Spec(click.ParamType):
 
 def _check_folder(ctx: click.Context, param: click.Parameter, folder: Path | None) -> Path | None:
     if folder is not None:
-        from flexcvx.io.case.tables import reworded
         from flexcvx.io.report import check_directory
 
-        with reworded({"^": "--out: "}):
+        with located("--out"):
             check_directory(folder)
     return folder
 
@@ -123,13 +121,23 @@ keep = click.option(
     metavar="NAME",
     help="Record only these variables in --out; * is a wildcard. Repeat it for more.",
 )
-workers = click.option("--workers", type=COUNT, metavar="N", help="Use this many local cores.")
-scheduler = click.option("--scheduler", metavar="ADDRESS", help="Use this Dask scheduler.")
+_workers = click.option("--workers", type=COUNT, metavar="N", help="Use this many local cores.")
+_scheduler = click.option("--scheduler", metavar="ADDRESS", help="Use this Dask scheduler.")
 
 
 def stopping(command: Any) -> Any:
     """The limits on training."""
     return _gap(_time_limit(_iterations(command)))
+
+
+def parallel(command: Any) -> Any:
+    return _workers(_scheduler(command))
+
+
+def paths(default: int, meaning: str) -> Any:
+    return click.option(
+        "--paths", type=COUNT, default=default, show_default=True, metavar="N", help=meaning
+    )
 
 
 def _flag(name: str) -> str:
@@ -167,7 +175,6 @@ def named_risks(model: Model, chosen: Iterable[Any], *others: Any) -> dict[str, 
 
 def as_flags(*names: str) -> Any:
     """Call the library's arguments by their flags in its errors."""
-    from flexcvx.io.case.tables import reworded
 
     rules: dict[str, str] = {}
     for name in names:

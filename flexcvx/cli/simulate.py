@@ -7,8 +7,8 @@ import click
 
 import flexcvx as fx
 from flexcvx.cli import options, states
+from flexcvx.cli.input_file import InputFile
 from flexcvx.cli.output import displaying, number, say_facts, say_json
-from flexcvx.cli.subject import Subject
 
 
 @click.command(cls=options.Command)
@@ -16,9 +16,7 @@ from flexcvx.cli.subject import Subject
 @click.option(
     "--policy", "saved", type=options.PATH, required=True, metavar="POLICY", help="From --save."
 )
-@click.option(
-    "--paths", type=options.COUNT, default=1000, show_default=True, metavar="N", help="How many."
-)
+@options.paths(1000, "How many.")
 @click.option(
     "--state", type=options.PATH, metavar="FILE", help="Start from these states, given as JSON."
 )
@@ -33,8 +31,7 @@ from flexcvx.cli.subject import Subject
 @options.out
 @options.keep
 @options.as_json
-@options.workers
-@options.scheduler
+@options.parallel
 def simulate(
     path: Path,
     saved: Path,
@@ -54,8 +51,8 @@ def simulate(
     start = {} if state is None else states.unwrapped("--state", states.read("--state", state))[0]
     start |= states.pairs("--initial", initial)
     with displaying(f"reading {path}") as display:
-        subject = Subject.open(path)
-        policy = fx.Policy.load(saved, subject.model)
+        case = InputFile.open(path)
+        policy = fx.Policy.load(saved, case.model)
         display.show(f"simulating {paths:,} paths")
         with (
             options.crew(workers, scheduler) as crew,
@@ -65,20 +62,19 @@ def simulate(
             results = policy.simulate(
                 paths, seed=seed, keep=recorded, workers=crew, initial=start or None, stages=stages
             )
-        seconds = subject.seconds
+        seconds = case.seconds
         if out:
-            subject.write(display, out, results, policy)
-    totals = subject.sign * results[subject.own_sense.named("total_cost")].to_numpy()
+            case.write(display, out, results, policy)
+    totals = case.sign * results[case.own_sense.named("total_cost")].to_numpy()
     error = totals.std(ddof=1) / math.sqrt(paths) if paths > 1 else None
     if as_json:
-        answer = {"sense": subject.sense.name, "paths": paths, "mean": totals.mean()}
+        answer = {"sense": case.sense.name, "paths": paths, "mean": totals.mean()}
         say_json(answer | {"standard_error": error, "seconds": seconds})
         return
+    noun = case.sense.noun if case.sign > 0 else "objective"
     facts = {
         "paths": f"{paths:,}",
-        f"mean {subject.sense.noun}" if subject.sign > 0 else "mean objective": number(
-            totals.mean()
-        ),
+        f"mean {noun}": number(totals.mean()),
         "standard error": number(error, 3),
         "range": f"{number(totals.min())} to {number(totals.max())}",
         "seconds": f"{seconds:.2f}",

@@ -13,8 +13,8 @@ import click
 import flexcvx as fx
 from flexcvx.cli import options
 from flexcvx.cli.bounds import Bounds
+from flexcvx.cli.input_file import InputFile
 from flexcvx.cli.output import Display, displaying, note, note_facts, number, say_facts, say_json
-from flexcvx.cli.subject import Subject
 from flexcvx.errors import FlexcvxError, InputError
 from flexcvx.files import check_writable
 from flexcvx.training.kinds import BOUND_KINDS
@@ -28,14 +28,8 @@ EXACT_INTEGERS = 300  # in a tree that branches: a search for more can take hour
 _ONLY = {
     "exact": ("max_nodes", "solver"),
     "train": (
-        "upper_bound",
-        "save",
-        "resume",
-        "warm_start",
-        "checkpoint_every",
-        "paths",
-        "workers",
-        "scheduler",
+        *("upper_bound", "save", "resume", "warm_start", "checkpoint_every"),
+        *("paths", "workers", "scheduler"),
     ),
 }
 _LIMITS = ("gap", "time_limit", "iterations")
@@ -94,16 +88,8 @@ Report = tuple[dict[str, Any], dict[str, str]]  # for a program, and for a reade
     metavar="POLICY",
     help="Training: begin with what a policy for a similar case has learnt.",
 )
-@click.option(
-    "--paths",
-    type=options.COUNT,
-    default=200,
-    show_default=True,
-    metavar="N",
-    help="Training: the paths to simulate for --out.",
-)
-@options.workers
-@options.scheduler
+@options.paths(200, "Training: the paths to simulate for --out.")
+@options.parallel
 def solve(path: Path, method: str | None, as_json: bool, **flags: Any) -> None:
     """Solve a case exactly, or train a policy for it.
 
@@ -118,14 +104,14 @@ def solve(path: Path, method: str | None, as_json: bool, **flags: Any) -> None:
     if flags["save"] is not None:
         _check_save(flags["save"], path, flags["out"])
     with displaying(f"reading {path}") as display:
-        subject = Subject.open(path)
-        method = method or _method_for_size(subject.model)
+        case = InputFile.open(path)
+        method = method or _method_for_size(case.model)
         if method == "exact" and (idle := options.given(_TRAINING)):
             note(f"note: {', '.join(idle)}: no effect on the exact method")
         with options.as_flags(*_ONLY[method], *_TRAINING, "keep", "risk"):
-            answer, facts = (_exact if method == "exact" else _trained)(subject, display, flags)
+            answer, facts = (_exact if method == "exact" else _trained)(case, display, flags)
     if as_json:
-        say_json({"method": "exact", "sense": subject.sense.name} | answer)
+        say_json({"method": "exact", "sense": case.sense.name} | answer)
         return
     written = {name: str(flags[key]) for name, key in _WRITTEN.items() if flags[key]}
     say_facts(str(path), {**facts, "seconds": f"{answer['seconds']:.2f}", **written})
@@ -174,14 +160,14 @@ def _is_policy(path: Path) -> bool:
         return False
 
 
-def _exact(subject: Subject, display: Display, flags: dict[str, Any]) -> Report:
-    model = subject.model
+def _exact(case: InputFile, display: Display, flags: dict[str, Any]) -> Report:
+    model = case.model
     display.show(f"solving {model.tree_size:,.0f} nodes exactly")
     keep = (flags["keep"] or None) if flags["out"] else "cost"
 
     def progress(state: fx.SolveProgress) -> None:
         done = f"{state.settled:,} of {state.nodes:,} nodes settled"
-        display.show(f"{state.solver}: {done}  {subject.seconds:.0f} s")
+        display.show(f"{state.solver}: {done}  {case.seconds:.0f} s")
 
     results = model.solve(
         flags["risk"],
@@ -190,78 +176,75 @@ def _exact(subject: Subject, display: Display, flags: dict[str, Any]) -> Report:
         keep=keep,
         progress=progress,
     )
-    cost, attrs = subject.own_sense.amount(results.attrs["objective"]), results.attrs
+    cost, attrs = case.own_sense.amount(results.attrs["objective"]), results.attrs
     answer = {
         "status": attrs["status"],
         "risk": attrs["risk"],
-        **Bounds(cost, cost, "exact", 0.0, subject.sense).as_json(),
+        **Bounds(cost, cost, "exact", 0.0, case.sense).as_json(),
         "lower_bound_kind": "exact",
         "upper_bound_kind": "exact",
         "nodes": int(model.tree_size),
-        "seconds": subject.seconds,
+        "seconds": case.seconds,
     }
     facts = {
         "method": f"exact, over {model.tree_size:,.0f} nodes",
         "risk": attrs["risk"],
         "status": attrs["status"],
-        "objective": number(answer["objective"]) + " (a maximum)" * (subject.sense.sign < 0),
+        "objective": number(answer["objective"]) + " (a maximum)" * (case.sense.sign < 0),
         "upper bound": "exact: the objective is the optimum",
     }
     if "prices" in attrs:
         facts["prices"] = attrs["prices"]
     if flags["out"]:
-        with _shown_on_failure(subject, facts):
-            subject.write(display, flags["out"], results)
+        with _shown_on_failure(case, facts):
+            case.write(display, flags["out"], results)
     return answer, facts
 
 
-def _trained(subject: Subject, display: Display, flags: dict[str, Any]) -> Report:
-    subject.check_keep(flags["keep"])
+def _trained(case: InputFile, display: Display, flags: dict[str, Any]) -> Report:
+    case.check_keep(flags["keep"])
     history: dict[int, list[float]] = {}
 
     def progress(state: Progress) -> None:
-        bounds = _bounds(state, subject)
-        history[state.iteration] = [subject.seconds, subject.sense.amount(bounds.lower)]
-        display.show(f"iteration {state.iteration}  {bounds.as_line()}  {subject.seconds:.0f} s")
+        bounds = _bounds(state, case)
+        history[state.iteration] = [case.seconds, case.sense.amount(bounds.lower)]
+        display.show(f"iteration {state.iteration}  {bounds.as_line()}  {case.seconds:.0f} s")
 
     with options.crew(flags["workers"], flags["scheduler"]) as workers:
         display.show("training; Ctrl-C stops it and keeps the policy")
-        policy = _train(subject, flags, progress=progress, workers=workers)
-        answer, facts = _training_report(policy, subject)
+        policy = _train(case, flags, progress=progress, workers=workers)
+        answer, facts = _training_report(policy, case)
         if flags["out"]:
             display.show(f"simulating {flags['paths']:,} paths")
-            with _shown_on_failure(subject, facts):
+            with _shown_on_failure(case, facts):
                 results = policy.simulate(
                     flags["paths"], seed=flags["seed"], keep=flags["keep"] or None, workers=workers
                 )
-                subject.write(display, flags["out"], results, policy)
+                case.write(display, flags["out"], results, policy)
     return answer | {"history": list(history.values())}, facts
 
 
 @contextmanager
-def _shown_on_failure(subject: Subject, facts: dict[str, str]) -> Iterator[None]:
+def _shown_on_failure(case: InputFile, facts: dict[str, str]) -> Iterator[None]:
     """A long solve's answer must not go down with a failure to write its results."""
     try:
         yield
     except (FlexcvxError, MemoryError, KeyboardInterrupt):
-        note_facts(str(subject.path), facts)
+        note_facts(str(case.path), facts)
         raise
 
 
-def _training_report(policy: Policy, subject: Subject) -> Report:
+def _training_report(policy: Policy, case: InputFile) -> Report:
     from flexcvx.model import compiled
     from flexcvx.model.advice import METHOD_NAMES
 
-    bounds, risk = (
-        _bounds(policy, subject),
-        compiled(subject.model).describe(policy.risk),
-    )
+    bounds, risk = _bounds(policy, case), compiled(case.model).describe(policy.risk)
     answer = {
         "method": policy.method,
         "status": policy.status,
         "risk": risk,
         **bounds.as_json(),
-        "seconds": subject.seconds,
+        "seconds": case.seconds,
         "iterations": policy.iterations,
     }
     status = _STATUSES.get(policy.status, policy.status)
@@ -272,7 +255,7 @@ def _training_report(policy: Policy, subject: Subject) -> Report:
         "iterations": f"{policy.iterations:,}",
         **bounds.as_facts(),
     }
-    if subject.model.cyclic:
+    if case.model.cyclic:
         facts["horizon"] = "repeats for ever: the bounds are on all its cycles, discounted"
     if policy.relaxation:
         answer["relaxation"] = facts["relaxation"] = policy.relaxation
@@ -282,8 +265,8 @@ def _training_report(policy: Policy, subject: Subject) -> Report:
     return answer, facts
 
 
-def _train(subject: Subject, flags: dict[str, Any], **training: Any) -> Policy:
-    model, risk = subject.model, flags["risk"]
+def _train(case: InputFile, flags: dict[str, Any], **training: Any) -> Policy:
+    model, risk = case.model, flags["risk"]
     earlier = flags["resume"] and fx.Policy.load(flags["resume"], model, risk=risk)
     if earlier and flags["method"] not in ("auto", earlier.method):
         raise InputError(
@@ -292,7 +275,7 @@ def _train(subject: Subject, flags: dict[str, Any], **training: Any) -> Policy:
     names = ("gap", "iterations", "seed", "upper_bound", "checkpoint_every")
     training |= {name: flags[name] for name in names} | {"checkpoint": flags["save"]}
     if flags["time_limit"] is not None:  # with no time left, training still makes one iteration
-        training["time_limit"] = max(flags["time_limit"] - subject.seconds, 1e-9)
+        training["time_limit"] = max(flags["time_limit"] - case.seconds, 1e-9)
     return (
         earlier.train(**training)
         if earlier
@@ -300,5 +283,5 @@ def _train(subject: Subject, flags: dict[str, Any], **training: Any) -> Policy:
     )
 
 
-def _bounds(state: Policy | Progress, subject: Subject) -> Bounds:
-    return Bounds(*subject.own_sense.bounds_in_costs(state), subject.sense)
+def _bounds(state: Policy | Progress, case: InputFile) -> Bounds:
+    return Bounds(*case.own_sense.bounds_in_costs(state), case.sense)

@@ -11,7 +11,7 @@ import xarray as xr
 
 from flexcvx import checks
 from flexcvx.checks import Floats
-from flexcvx.errors import InputError
+from flexcvx.errors import InputError, reworded
 from flexcvx.fit import errors_at_forecast, processes
 from flexcvx.fit.sample import Sample, led_by, sample_of
 from flexcvx.fit.steps import HOUR, time_step
@@ -26,7 +26,7 @@ from flexcvx.fit.stretches import (
 from flexcvx.fit.vectors import Vectors
 from flexcvx.io.case.objects import read_profile
 from flexcvx.io.case.sources import Sources
-from flexcvx.io.case.tables import Table, check_keys, numbers, reworded, table
+from flexcvx.io.case.tables import Table, check_keys, numbers, table
 from flexcvx.io.series.gaps import resample
 from flexcvx.profiles import tabulate
 from flexcvx.profiles.horizon import entry_names

@@ -6,14 +6,13 @@ from typing import Any, TypeVar, get_args
 import pandas as pd
 
 from flexcvx import checks
-from flexcvx.errors import InputError
+from flexcvx.errors import InputError, reworded
 from flexcvx.io.case.sources import Sources
 from flexcvx.io.case.stays import read_stays_key
 from flexcvx.io.case.tables import (
     Table,
     check_keys,
     numbers,
-    reworded,
     shown,
     table,
     take_kind,

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from flexcvx.errors import InputError
+from flexcvx.errors import InputError, reworded
 from flexcvx.files import PathLike
 from flexcvx.io.case.document import load_document
 from flexcvx.io.case.history import History
@@ -14,7 +14,7 @@ from flexcvx.io.case.objects import fields_of, fixed, named, read_objects, read_
 from flexcvx.io.case.refit import Refit
 from flexcvx.io.case.risk import read_risk
 from flexcvx.io.case.sources import Sources
-from flexcvx.io.case.tables import Table, check_keys, dotted, numbers, reworded
+from flexcvx.io.case.tables import Table, check_keys, dotted, numbers
 from flexcvx.io.case.uncertainty import read_uncertainty
 from flexcvx.model import Model
 from flexcvx.units import TerminalValue

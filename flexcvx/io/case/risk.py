@@ -4,9 +4,9 @@ import dataclasses
 from typing import Any
 
 from flexcvx import checks
-from flexcvx.errors import InputError
+from flexcvx.errors import InputError, reworded
 from flexcvx.io.case.objects import fields_of
-from flexcvx.io.case.tables import check_keys, numbers, reworded, table, take_kind
+from flexcvx.io.case.tables import check_keys, numbers, table, take_kind
 from flexcvx.risk import Mixture, RiskMeasure
 from flexcvx.risk.spec import KINDS, parse_risk
 

@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from flexcvx import checks
-from flexcvx.errors import InputError
+from flexcvx.errors import InputError, located
 from flexcvx.evaluate.calendar.profiles import OnDay
 from flexcvx.fit.steps import HOUR, time_step
-from flexcvx.io.case.tables import Table, check_keys, numbers, reworded, shown, text
+from flexcvx.io.case.tables import Table, check_keys, numbers, shown, text
 from flexcvx.io.series import read_column, read_history
 from flexcvx.io.series.gaps import means_ahead
 from flexcvx.io.series.reader import Options
@@ -88,7 +88,7 @@ class Sources:
         options: Table = {"timezone": self.timezone}
         options |= {name: given[name] for name in given if name not in others}
         path = self.folder / text(f"{key}.csv", options.pop("csv"))
-        with reworded({"^": f"{key}: "}):
+        with located(key):
             self.columns[key] = self._in_zone(read_column(path, **options))
             return self._at_step(path, self.columns[key])
 
@@ -101,7 +101,7 @@ class Sources:
         path = self.folder / text(f"{key}.forecast_errors", options.pop("forecast_errors"))
         if "actual_path" in options:
             options["actual_path"] = self.folder / text(f"{key}.actual_path", given["actual_path"])
-        with reworded({"^": f"{key}: "}):
+        with located(key):
             read = read_history(path, **options)
             own = {name: self._in_zone(read[name]) for name in ("forecast", "error")}
             self.columns[key] = own["error"]

@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from flexcvx.errors import InputError
+from flexcvx.errors import InputError, located
 from flexcvx.io.case.sources import Sources
-from flexcvx.io.case.tables import check_keys, reworded, shown, text
+from flexcvx.io.case.tables import check_keys, shown, text
 from flexcvx.io.series.options import Options
 from flexcvx.io.series.zones import named_zone
 from flexcvx.io.stays.reader import FILE_OPTIONS, STAY_FIELDS, Meanings, read_stays, stays_in
@@ -40,7 +40,7 @@ def _stays(key: str, value: Any, sources: Sources) -> pd.DataFrame:
         given["file"] = given.pop("csv")
     check_keys(key, given, ["file", *vars(Meanings()), *FILE_OPTIONS], ["file"])
     path = sources.folder / text(f"{key}.file", given.pop("file"))
-    with reworded({"^": f"{key}: "}):
+    with located(key):
         stays = read_stays(path, **{"timezone": sources.timezone, **given})
     if sources.timezone is not None and stays["arrival"].dtype.kind == "M":
         for end in ("arrival", "departure"):  # a file's own `timezone` only says how it is written

@@ -1,13 +1,11 @@
 """Checks on TOML's tables and values, with errors that give the full key."""
 
 import math
-import re
-from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator
 from typing import Any
 
 from flexcvx import checks
-from flexcvx.errors import FlexcvxError, InputError
+from flexcvx.errors import InputError
 
 Table = dict[str, Any]
 
@@ -84,15 +82,3 @@ def shown(value: Any) -> str:
     if isinstance(value, bool):
         return str(value).lower()
     return "a table" if isinstance(value, dict) else f"{value!r:.60}"
-
-
-@contextmanager
-def reworded(rules: Mapping[str, str]) -> Iterator[None]:
-    """Put the library's errors in the file's terms: each pattern gives way to its text."""
-    try:
-        yield
-    except FlexcvxError as error:
-        message = str(error)
-        for pattern, words in rules.items():
-            message = re.sub(pattern, words.replace("\\", r"\\"), message, count=1)
-        raise type(error)(message) from None

@@ -58,7 +58,7 @@ def _histories(history: Any) -> str:
 
 
 @dataclass(frozen=True)
-class Subject:
+class InputFile:
     """A model, and when its file was opened. `sign` turns its costs into the file's objective."""
 
     path: Path
@@ -68,7 +68,7 @@ class Subject:
     data: Mapping[str, Any] = field(default_factory=dict)  # attrs that tell a report of the files
 
     @classmethod
-    def open(cls, path: Path) -> Subject:
+    def open(cls, path: Path) -> InputFile:
         opened = time.perf_counter()
         if not is_sof(path):
             from flexcvx.io.case.reader import open_case

@@ -206,7 +206,8 @@ def test_what_scores_each_cycle_alone_is_refused(policy, folder):
     command = ["backtest", str(folder / "cycle.toml"), "--history", str(folder / "wind.csv")]
     command += ["--states", "2", "--iterations", "1"]
     assert "--same-day: would not" in CliRunner().invoke(main, [*command, "--same-day"]).stderr
-    assert "carried its own states" in CliRunner().invoke(main, command).stdout
+    answer = json.loads(CliRunner().invoke(main, [*command, "--json"]).stdout)
+    assert answer["states_carried"] == ["battery.energy"]
 
 
 def test_a_run_over_days_decides_in_advance_before_each(policy):

@@ -11,7 +11,7 @@ from flexcvx.compiler import Program
 from flexcvx.deciding.limits import Violation, in_words, measured
 from flexcvx.deciding.paths import choose, follow
 from flexcvx.deciding.recovery import Recovery
-from flexcvx.deciding.rule import Rule
+from flexcvx.deciding.rule import Rule, repeated
 from flexcvx.engines import Solutions
 from flexcvx.errors import SolveError, UnboundedError
 from flexcvx.parallel import one_thread
@@ -39,8 +39,6 @@ class Decider(Protocol):
 
     def rule(self) -> Rule: ...
 
-    def repeated(self, cycles: int) -> "Decider": ...
-
 
 class Step(NamedTuple):
     found: Solutions  # one row, in the solvers' units
@@ -62,7 +60,7 @@ def step(
     `passed` is the number of stages in earlier cycles, from which violations count theirs.
     """
     if decider.problem.graph.is_cyclic:
-        decider = decider.repeated(2)
+        decider = repeated(decider, 2)
     problem, unsafe = decider.problem, None
     broken = list(measured(problem, place, state))
     with one_thread():

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
 
@@ -125,9 +125,6 @@ class FutureCosts(Protocol):
     def rule(self, tick: Tick = ..., *, learning: bool = False) -> Rule:
         """Fresh solvers. Only if `learning` do the dead ends that they meet stay known."""
 
-    def repeated(self, cycles: int) -> Self:
-        """The same on a horizon that repeats, written out for so many cycles."""
-
     def value(self, place: int, state: Floats, context: Ints) -> float:
         """A lower bound on the cost from `place` on; infinite at a known dead end."""
 
@@ -143,3 +140,17 @@ class FutureCosts(Protocol):
         table: Callable[[str, int, int], Floats],
     ) -> Self:
         """The reverse of `stored`. `table` reads an array by its name, rows and columns."""
+
+
+@runtime_checkable
+class _Cyclic(Protocol):
+    def repeated(self, cycles: int) -> FutureCosts: ...
+
+
+def repeated(futures: object, cycles: int) -> FutureCosts:
+    """Future costs on a horizon that repeats, written out for so many cycles.
+
+    A method that cannot do this must refuse a cyclic model.
+    """
+    assert isinstance(futures, _Cyclic)
+    return futures.repeated(cycles)

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from flexcvx import checks, notices
-from flexcvx.deciding.rule import FutureCosts
+from flexcvx.deciding.rule import FutureCosts, repeated
 from flexcvx.errors import InputError
 from flexcvx.model.compiled import Compiled
 from flexcvx.sddp.futures import JointCuts
@@ -30,7 +30,7 @@ def lasting(
             raise InputError(f"stages: this horizon ends after {own}; only a cyclic one goes on")
         return model, futures
     stages = stages or _stages_in(paths, model) or own
-    return model.lasting(stages), futures.repeated(-(-stages // own))
+    return model.lasting(stages), repeated(futures, -(-stages // own))
 
 
 def _stages_in(paths: Any, model: Compiled) -> int | None:

@@ -123,9 +123,6 @@ class MemberCosts:
     ) -> tuple[Ints, Floats]:
         return self.rule().bids(place, state, outcome, values, prices)
 
-    def repeated(self, cycles: int) -> Self:
-        raise NotImplementedError("price decomposition trains no horizon that repeats")
-
     def value(self, place: int, state: Floats, context: Ints) -> float:
         fleet, learnt, [own] = self.split.fleet, self.learning, context
         rule = self.rule()

@@ -8,7 +8,7 @@ from scipy.special import stdtrit
 
 from flexcvx.checks import Floats
 from flexcvx.deciding.paths import choose, leaning_to_rare
-from flexcvx.deciding.rule import FutureCosts, Tick
+from flexcvx.deciding.rule import FutureCosts, Tick, repeated
 from flexcvx.scaling import Scaled
 from flexcvx.training.bounds import NO_ESTIMATE, Estimate
 from flexcvx.uncertainty.graph import Expansion
@@ -48,7 +48,7 @@ class SampledBound:
         size, stages = len(once.programs), mean_cycles(once) * len(once.programs)
         places: Iterable[int] = range(size)
         if once.graph.is_cyclic:
-            futures, places = futures.repeated(2), chain(places, cycle(range(size, 2 * size)))
+            futures, places = repeated(futures, 2), chain(places, cycle(range(size, 2 * size)))
         rule, problem = futures.rule(self._tick, learning=True), futures.problem
         paths = alive = np.arange(self._paths)
         states, contexts = np.tile(problem.initial, (len(paths), 1)), 0 * paths

@@ -53,9 +53,6 @@ class _Plans:
         with one_thread():
             self._pools = feasibility_cuts(problem, Replanning)
 
-    def repeated(self, cycles: int) -> "_Plans":
-        raise NotImplementedError  # a cyclic model has been refused
-
     def rule(self) -> Replanning:
         return _Insisting(self.problem, snapshot(self._pools))
 

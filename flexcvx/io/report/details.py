@@ -45,8 +45,7 @@ def _spaced(name: object) -> str:
 
 
 def _risk(policy: Policy) -> str:
-    risk = policy.risk
-    return "; ".join(map(str, risk)) if isinstance(risk, tuple) else str(risk)
+    return compiled(policy.model).describe(policy.risk)
 
 
 def objective(

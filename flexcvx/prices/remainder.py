@@ -16,7 +16,7 @@ from flexcvx.prices.blocks import restricted
 from flexcvx.prices.family_bids import FamilyBids
 from flexcvx.prices.market import bid_features, with_bids
 from flexcvx.prices.split import Split
-from flexcvx.sddp.rule import Pools
+from flexcvx.sddp.pools import Pools
 
 _OFFSETS = np.r_[-(4.0 ** np.arange(6, -1, -1)), 0, 4.0 ** np.arange(7)]  # of bids, from a guess
 _CLOSER = np.r_[-1e4, -8, -1, np.linspace(0, 1, 9), 2, 9, 1e4]  # from the step that holds the price

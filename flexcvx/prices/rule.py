@@ -22,7 +22,8 @@ from flexcvx.risk import RiskMeasure
 from flexcvx.scaling import Scaled
 from flexcvx.sddp.cuts import Pool
 from flexcvx.sddp.feasibility import obstacles
-from flexcvx.sddp.rule import CutRule, snapshot
+from flexcvx.sddp.pools import snapshot
+from flexcvx.sddp.rule import CutRule
 from flexcvx.uncertainty.graph import Expansion
 
 _ENTRIES = 400_000  # of the decisions that are cleared at once

@@ -14,7 +14,8 @@ from flexcvx.results import TreeSolution
 from flexcvx.results.progress import Report
 from flexcvx.risk import RiskMeasure
 from flexcvx.scaling import Scaled
-from flexcvx.sddp.rule import CutRule, new_pools
+from flexcvx.sddp.pools import new_pools
+from flexcvx.sddp.rule import CutRule
 
 NAME = "decomposition"
 _TOLERANCE = 5e-8  # of a node's value, or of the unit of cost

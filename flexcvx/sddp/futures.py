@@ -14,7 +14,8 @@ from flexcvx.risk import RiskMeasure
 from flexcvx.scaling import Scaled
 from flexcvx.sddp.cuts import Pool
 from flexcvx.sddp.guards import restored_guards, stored_guards
-from flexcvx.sddp.rule import CutRule, DecidingRule, Pools, is_selective, new_pools, snapshot
+from flexcvx.sddp.pools import Pools, is_selective, new_pools, snapshot
+from flexcvx.sddp.rule import CutRule, DecidingRule
 
 
 @dataclass

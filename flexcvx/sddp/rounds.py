@@ -11,7 +11,8 @@ from flexcvx.risk import RiskMeasure
 from flexcvx.scaling import Scaled
 from flexcvx.sddp.cuts import News
 from flexcvx.sddp.explorer import Explorer
-from flexcvx.sddp.rule import CutRule, Pools, snapshot
+from flexcvx.sddp.pools import Pools, snapshot
+from flexcvx.sddp.rule import CutRule
 from flexcvx.training.deadline import Deadline, OutOfTime
 
 _SINGLE_PATHS = 3  # a round of one-path iterations takes several, to be worth the round trip

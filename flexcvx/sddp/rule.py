@@ -1,6 +1,5 @@
 """The cuts of every stage with their live solvers, and the step that adds a cut."""
 
-import copy
 from collections import Counter
 from collections.abc import Sequence
 from functools import partial
@@ -15,43 +14,16 @@ from flexcvx.deciding.rule import Children, Rule, Tick, distinct
 from flexcvx.engines import Solutions, StageSolver, Status
 from flexcvx.risk import RiskMeasure, is_neutral
 from flexcvx.scaling import Scaled
-from flexcvx.sddp.cuts import Pool, add_cuts
+from flexcvx.sddp.cuts import add_cuts
 from flexcvx.sddp.feasibility import Obstacle, obstacles
-from flexcvx.sddp.floors import floors
 from flexcvx.sddp.guards import DeadEnd
 from flexcvx.sddp.lagrangian import Supports
+from flexcvx.sddp.pools import Pools
 from flexcvx.sddp.unbounded import make_bounded
 from flexcvx.uncertainty.graph import Expansion
 
-Pools = list[list[Pool]]  # by stage and context: the future after that stage
 _DEAD_ENDS_AT_ONCE = 8
 _MOST_RETURNS = 50  # to one guarded dead end, which only rounding can bring about
-
-
-def is_selective(problem: Scaled, place: int) -> bool:
-    """Whether a pool drops cuts. The first stage keeps them all, so the bound never falls."""
-    if problem.graph.is_cyclic:  # `Laps` chooses the last place's
-        return place < len(problem.programs) - 1
-    return problem.prelude.place(place) > 0
-
-
-def new_pools(problem: Scaled) -> Pools:
-    """Pools with only their floor."""
-    return [
-        [
-            Pool(floor, len(program.outgoing), selective=is_selective(problem, place))
-            for _ in range(problem.graph.layers[place].contexts)
-        ]
-        for place, (program, floor) in enumerate(
-            zip(problem.programs, floors(problem), strict=True)
-        )
-    ]
-
-
-def snapshot(pools: Pools) -> Pools:
-    """Places that share their pools, as in a horizon that repeats, go on sharing them."""
-    copies = {id(place): [copy.copy(pool) for pool in place] for place in pools}
-    return [copies[id(place)] for place in pools]
 
 
 def _different(states: Floats) -> Floats:
@@ -190,9 +162,8 @@ class CutRule(Rule):
         states, contexts = self.shared(place, states, contexts)
         children = self.children(place, states, contexts)
         level = children.level
-        found = (self._supporting if self.problem.is_mixed else self.solve_children)(
-            place, children
-        )
+        solve = self._supporting if self.problem.is_mixed else self.solve_children
+        found = solve(place, children)
         dead = self.learn_dead_ends(place, states, contexts, level, found)
         is_unknown = found.value == -np.inf  # which no measure can weigh
         known = np.where(is_unknown, 0, found.value)
@@ -314,10 +285,8 @@ class CutRule(Rule):
     ) -> list[Cause]:
         if found := self._obstacles(place, state, outcome, values):
             return [cause for obstacle in found for cause in obstacle.causes]
-        dead_end, named = (
-            self._dead_end(place, state, outcome, values),
-            self.describe(place, outcome, values),
-        )
+        dead_end = self._dead_end(place, state, outcome, values)
+        named = self.describe(place, outcome, values)
         if (guard := dead_end.guard()) is None:
             raise self.stuck(place, named)
         return dead_end.causes(guard, named)

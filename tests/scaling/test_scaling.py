@@ -16,7 +16,7 @@ from flexcvx.model import compiled, solving
 from flexcvx.scaling import Rejected, certify, first_scaling, scaled
 from flexcvx.sddp import unbounded
 from flexcvx.sddp.decomposition import solve_tree
-from flexcvx.sddp.rule import new_pools
+from flexcvx.sddp.pools import new_pools
 from studies.robustness.drawing import Draw
 
 pytestmark = pytest.mark.filterwarnings("ignore::flexcvx.FlexcvxWarning")

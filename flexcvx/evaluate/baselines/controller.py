@@ -15,7 +15,7 @@ from flexcvx.model import Model, compiled
 from flexcvx.model.controller import Controller
 from flexcvx.parallel import one_thread
 from flexcvx.scaling import Scaled
-from flexcvx.sddp.rule import snapshot
+from flexcvx.sddp.pools import snapshot
 
 
 class RollingHorizon(Controller):

@@ -13,7 +13,8 @@ from flexcvx.evaluate.baselines.solvers import EvenSolver, PlanSolver
 from flexcvx.risk import Expectation
 from flexcvx.scaling import Scaled
 from flexcvx.sddp.cuts import Pool
-from flexcvx.sddp.rule import CutRule, Pools
+from flexcvx.sddp.pools import Pools
+from flexcvx.sddp.rule import CutRule
 
 _DENSITY = 64  # tangents per doubling: a square is then right to 3e-5 of its value
 _REHEARSALS = 20

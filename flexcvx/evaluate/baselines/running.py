@@ -18,7 +18,7 @@ from flexcvx.model import Model, compiled
 from flexcvx.parallel import Crew, Workers, one_thread
 from flexcvx.results import Layout
 from flexcvx.scaling import Scaled
-from flexcvx.sddp.rule import Pools, snapshot
+from flexcvx.sddp.pools import Pools, snapshot
 
 FORESIGHT = "perfect foresight"
 PLANNING = "rolling horizon"

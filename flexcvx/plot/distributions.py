@@ -109,10 +109,8 @@ def savings_of(
 
     ax = canvas.axes(ax)
     if not cumulative:
-        x, x_label = (
-            np.linspace(0, 100, len(order) + 1),
-            f"share of the {'days' if is_dated else 'paths'}",
-        )
+        x = np.linspace(0, 100, len(order) + 1)
+        x_label = f"share of the {'days' if is_dated else 'paths'}"
         curves, style = np.sort(gains)[:, [*range(len(order)), -1]], "steps-post"
         ax.xaxis.set_major_formatter("{x:g}%")
     else:

@@ -55,10 +55,8 @@ class Supports:
             np.clip(TUNING.lagrangian_searches // max(1, len(rows)), 1, TUNING.lagrangian_steps)
         )
         # The height at the trial state is concave in the slope, and lies below these planes.
-        normals, heights = (
-            np.zeros((len(states), steps, self._size)),
-            np.zeros((len(states), steps)),
-        )
+        normals = np.zeros((len(states), steps, self._size))
+        heights = np.zeros((len(states), steps))
         slopes = cuts.slopes[rows]
         for step in range(steps):
             if not rows.size:

@@ -123,10 +123,8 @@ def _saving(contest: Contest, at: int, base: int, before: str = "") -> str:
     elif not found.verdict:
         text = f"{own} {does} {other}, but that is too few {say.period}s to rule out chance."
         if contest.paths > 1:
-            gains, on = (
-                contest.costs[base] - contest.costs[at],
-                "on" if say.period == "day" else "in",
-            )
+            gains = contest.costs[base] - contest.costs[at]
+            on = "on" if say.period == "day" else "in"
             better, worse = ((sign * gains > say.noise).sum() for sign in (1, -1))
             text += (
                 f" It did better {on} {better or 'none'} of them, and worse {on} {worse or 'none'}."

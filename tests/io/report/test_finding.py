@@ -123,7 +123,10 @@ def test_the_tables_have_no_column_or_row_of_zeros():
     [
         ({"mode": "same day"}, "Every test day is the case's own"),
         ({}, "Only the uncertain quantities changed"),  # as a release stored it
-        ({"mode": "calendar", "profiles_reused": ["units.grid.import_price"]}, "grid.import_price"),
+        (
+            {"mode": "calendar", "profiles_reused": ["units.grid.import_price"]},
+            "import price (grid)",
+        ),
         ({"mode": "calendar", "data_warnings": "a gap\nanother", "warnings": "x"}, "3 warnings"),
     ],
 )

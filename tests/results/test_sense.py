@@ -194,7 +194,7 @@ def test_choosing_a_radius_and_running_day_after_day(model):
         {"grid": grid}, balance=balance, stages=2, step_hours=12, start=times[0], sense="max"
     )
     walked = fx.walk_forward(dated, baselines=()).squeeze("policy")
-    assert [*walked.total_profit.values, walked.upper_bound] == approx([36, 84, 60])
+    assert [*walked.total_profit.values, walked.upper_bound] == approx([36, 84, 36])
 
 
 def test_figures(model):

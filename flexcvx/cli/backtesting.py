@@ -30,6 +30,7 @@ from flexcvx.parallel import Workers
 
 _Past = History | Histories
 _NO_CALENDAR = "the days cannot follow the calendar, so all reuse the case's own: {}"
+_QUICK_PROOF = 48  # stages; with more, one upper bound can take longer than all the days
 _LONG = 120  # seconds of further work, which the user is told of
 _RADIUS_ERRORS = {
     "^(measure|radii|risk):": "--choose-radius:",
@@ -146,7 +147,7 @@ class _Test:
             named_risks(self.model, self._risks(choice)),
             Bootstrap(flags["tail"], 0.95, None, flags["seed"]),
             train=train if flags["gap"] is None else train | bounded,
-            train_first=bounded,
+            train_first=bounded if self.model.stages <= _QUICK_PROOF else None,
             keep=flags["keep"] or None,
             progress=_progress(self.display, days),
             **{name: flags[name] for name in ("refit_every", "reset", "billing_period")},

@@ -107,6 +107,16 @@ def test_the_flags_and_bounds_of_training_keep_their_meaning(data, monkeypatch):
     assert own["lower_bound"] <= own["upper_bound"] + 1e-6
     backtest(data, "--test-days", "2", "--gap", "0.01")
     assert asked == [(40, "auto"), (40, "none"), (None, "auto"), (None, "auto")]
+    monkeypatch.setattr("flexcvx.cli.backtesting._QUICK_PROOF", 3)
+    assert backtest(data, "--test-days", "1")["policies"]["expectation"]["upper_bound"] is None
+
+
+def test_a_history_in_utc_beside_local_prices_gets_a_warning(data):
+    case = (CASE % ("", 0, 0)).replace('{ csv = "data.csv", column = "forecast" }', "3")
+    case = case.replace('timezone = "Europe/Oslo"', "").replace("price.csv", "local.csv")
+    data["price"][:96].tz_localize(None).to_csv("local.csv")
+    got = backtest(data[:96].tz_convert("UTC"), case=case.replace("10-29", "10-23"))
+    assert any("give the case a timezone" in note for note in got["data_warnings"])
 
 
 def test_later_rows_change_no_earlier_decision(data, monkeypatch):

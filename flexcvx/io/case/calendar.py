@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from flexcvx import notices
-from flexcvx.evaluate.calendar.profiles import OnDay, varying
+from flexcvx.evaluate.calendar.profiles import OnDay, dated, varying
 from flexcvx.evaluate.calendar.timetable import Inputs
 from flexcvx.io.case.document import load_document
 from flexcvx.io.case.history import History
@@ -31,6 +31,13 @@ def calendar_inputs(path: Path, model: Model, history: History | Histories | Non
         notices.warn(
             'uncertainty.history: fill = "linear" fills a gap from the value after it, which lets '
             'a backtest see that far ahead; use fill = "previous", or leave the gaps'
+        )
+    read = (fitted[0].sources if fitted else sources).columns  # the histories too
+    zones = {key: own.index.tz for key, own in read.items() if dated(own) is not None}
+    if None in zones.values() and (zoned := [key for key in zones if str(zones[key]) == "UTC"]):
+        notices.warn(
+            f"{zoned[0]}: its file is in UTC, so the files that name no zone are read as UTC too; "
+            'if they are in local time, give the case a timezone, such as "Europe/Berlin"'
         )
     continuing = set(_continuing(document.get("uncertainty", {})))
 

@@ -24,6 +24,10 @@ _KINDS = {
     "day-ahead": "day-ahead market",
     "vehicles": "electric vehicles",
     "custom": "a unit of your own",
+    "Branches": "lines or transformers",
+    "StorageUnits": "storage units",
+    "GlobalConstraints": "limits on the whole horizon",
+    **{name: name.lower() for name in ("Generators", "Loads", "Links", "Stores")},
 }
 _SIZES = {
     "available": "gives",
@@ -97,7 +101,10 @@ def portfolio(results: xr.Dataset, say: Words) -> Iterator[Block]:
         width = 3 if any(row[2] for row in rows) else 2
         yield Table(["Unit", "Kind", "At most"][:width], [row[:width] for row in rows], "prose")
     if known.get("buses"):
-        yield Text(f"The grid has {known['buses']:,} buses and {count(known['lines'], 'line')}.")
+        buses = f"{known['buses']:,} bus{'es' * (known['buses'] > 1)}"
+        # A network from PyPSA has its lines among the units.
+        lines = f" and {count(known['lines'], 'line')}" if known["lines"] else ""
+        yield Text(f"The grid has {buses}{lines}.")
     yield from _unit_costs(results, say)
 
 

@@ -10,6 +10,8 @@ import pytest
 from pypsa_networks import pypsa
 
 import flexcvx as fx
+from flexcvx.io.report import background
+from flexcvx.io.report.words import Words
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 
@@ -110,6 +112,13 @@ def test_a_level_that_a_cycle_overrules_gets_a_warning(town):
             give()
     town.storage_units["cyclic_state_of_charge"] = False
     assert dataclasses.replace(fx.from_pypsa(town), initial=level).states == level
+
+
+def test_a_report_describes_the_network(town):
+    results = fx.from_pypsa(town).solve()
+    units, grid, *_ = background.portfolio(results, Words.of(results))
+    assert ["Line", "lines or transformers"] in units.rows
+    assert grid.text == "The grid has 2 buses."
 
 
 def test_each_component_takes_its_own_entry_of_a_vector(town):

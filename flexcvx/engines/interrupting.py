@@ -18,7 +18,7 @@ def run_interruptibly(highs: highspy.Highs, check: Callable[[], None]) -> None:
         except BaseException as stop:
             stops.append(stop)
 
-    def listen(event: highspy.HighsCallbackEvent) -> None:
+    def listen(event: "highspy.HighsCallbackEvent") -> None:
         held(check)
         if stops:
             event.interrupt()

@@ -175,6 +175,8 @@ def _times(start: Any, lengths: checks.Floats) -> pd.DatetimeIndex | None:
     try:
         iso = isinstance(start, str)
         first = pd.to_datetime(start, format="ISO8601") if iso else pd.Timestamp(start)
+    except pd.errors.OutOfBoundsDatetime:
+        first = pd.Timestamp.max
     except (ValueError, TypeError):
         first = pd.NaT
     if first is pd.NaT or isinstance(start, int | float):

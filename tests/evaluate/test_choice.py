@@ -86,7 +86,7 @@ def test_compare_uses_common_paths_and_reports_bounds():
 def test_compare_takes_names_and_training_options(tmp_path):
     result = fx.compare(newsvendor(), {"plain": None}, paths=5, train={"upper_bound": "none"})
     assert result.upper_bound.sel(policy="plain").isnull()
-    result.to_netcdf(tmp_path / "compare.nc")
+    result.to_netcdf(tmp_path / "compare.nc", engine="h5netcdf")
     xr.testing.assert_equal(xr.load_dataset(tmp_path / "compare.nc"), result)
 
 

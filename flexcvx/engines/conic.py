@@ -18,6 +18,8 @@ _RETRIES: tuple[dict[str, Any], ...] = (
     {"max_step_fraction": 0.9, "equilibrate_enable": False},
     {"max_step_fraction": 0.6, "static_regularization_constant": 1e-10, "max_iter": 500},
 )
+# Beside a dear penalty, Clarabel can take its first steps for an endless ray.
+_SURE_OF_RAYS = {"tol_infeas_abs": 1e-15, "tol_infeas_rel": 1e-15}
 _STATUS = {
     "Solved": Status.OPTIMAL,
     "AlmostSolved": Status.OPTIMAL,  # within the reduced tolerances, which are tight here
@@ -115,7 +117,9 @@ class ClarabelStage:
         return Point(_status(solution))
 
     def _attempts(self, cost: Floats, level: Floats) -> Iterator[Any]:
-        yield self._solver.solve()
+        yield (first := self._solver.solve())
+        if _status(first) == Status.UNBOUNDED:
+            yield self._new(cost, level, _SURE_OF_RAYS).solve()
         # An interior-point method needs room, and a state on the feasible set's edge leaves none.
         for room in self._slack * np.array([0, 0.01, 0.1, 1]):
             eased = level.copy()

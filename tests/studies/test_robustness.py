@@ -35,6 +35,11 @@ def test_hard_models(seed):
     assert judge(seed, iterations=1).faults == []
 
 
+def test_a_dear_penalty_does_not_make_a_conic_stage_look_unbounded():
+    finding = judge(6845)
+    assert finding.faults == finding.refusals == []
+
+
 def test_a_far_optimum_is_not_taken_for_an_endless_ray():
     results = Draw(304).model().solve()
     assert results.attrs["solver"] == "CLARABEL"  # decomposition would face 201 states

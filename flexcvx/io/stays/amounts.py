@@ -46,15 +46,7 @@ def in_kilo(
     """A column's `values` in kWh or in kW."""
     if given is not None:
         return values * units[given]
-    factors = {name.lower(): factor for name, factor in units.items()}
-    name = re.sub(r"kilo ?watt", "kw", words(f"{column.name} {column.unit}")).replace("watt", "w")
-    name = re.sub(r"(?<=w)s? ?hours?|(?<=\bw)s\b", lambda found: "h" * ("h" in found[0]), name)
-    named = re.search(rf"kwh?|\b({'|'.join(factors)})\b", name)
-    cells = [match["unit"] if (match := NUMBER.fullmatch(cell)) else None for cell in column.cells]
-    stated = [
-        factors.get((own or beside or (named[0] if named else "")).lower(), np.nan)
-        for own, beside in zip(cells, _units_beside(table, factors), strict=True)
-    ]
+    stated = _stated_factors(column, units, _units_beside(table, units))
     bare = np.isnan(stated) & (values > 0)
     usual, (plain, kilo, _) = np.median(values[bare]) if bare.any() else 0, units
     if usual > _MOST_KILO:
@@ -65,10 +57,30 @@ def in_kilo(
     return values * np.nan_to_num(stated, nan=1e-3 if usual > _MOST_KILO else 1)
 
 
-def _units_beside(table: Table, factors: dict[str, float]) -> list[str]:
+def stated_in_kilo(column: Column, values: Floats) -> Floats:
+    """`values` in kWh or in kW, where the column names another unit. Nothing is guessed."""
+    stated = _stated_factors(column, ENERGY_UNITS | POWER_UNITS, [""] * len(values))
+    return values * np.nan_to_num(stated, nan=1)
+
+
+def _stated_factors(column: Column, units: dict[str, float], beside: list[str]) -> list[float]:
+    """For each row, by the unit in its cell, `beside` it or in the heading; NaN if none is."""
+    factors = {name.lower(): factor for name, factor in units.items()}
+    name = re.sub(r"kilo ?watt", "kw", words(f"{column.name} {column.unit}")).replace("watt", "w")
+    name = re.sub(r"(?<=w)s? ?hours?|(?<=\bw)s\b", lambda found: "h" * ("h" in found[0]), name)
+    named = re.search(rf"kwh?|\b({'|'.join(factors)})\b", name)
+    cells = [match["unit"] if (match := NUMBER.fullmatch(cell)) else None for cell in column.cells]
+    return [
+        factors.get((own or other or (named[0] if named else "")).lower(), np.nan)
+        for own, other in zip(cells, beside, strict=True)
+    ]
+
+
+def _units_beside(table: Table, known: dict[str, float]) -> list[str]:
+    names = {name.lower() for name in known}
     for column in table.columns:
         units = {cell.lower() for cell in column.cells if cell}
-        if re.search("unit|einheit|uom", column.name, re.I) and units and units <= set(factors):
+        if re.search("unit|einheit|uom", column.name, re.I) and units and units <= names:
             return column.cells
     return [""] * len(table.lines)
 
@@ -112,6 +124,6 @@ def _written_hours(cell: str) -> float:
         return np.nan
     total = 0.0
     for number, word in re.findall(_TERM, text):
-        units = (unit for unit, words in _DURATION_WORDS.items() if re.fullmatch(words, word))
+        units = (unit for unit, names in _DURATION_WORDS.items() if re.fullmatch(names, word))
         total += float(number.replace(",", ".")) * DURATION_UNITS.get(next(units, ""), np.nan)
     return total

@@ -12,7 +12,7 @@ import pandas as pd
 from flexcvx import checks
 from flexcvx.checks import Floats
 from flexcvx.errors import InputError
-from flexcvx.io.series.cells import NUMBER, Kind, bare_words, words
+from flexcvx.io.series.cells import NUMBER, Kind, bare_words
 from flexcvx.io.series.numbers import read_numbers
 from flexcvx.io.series.options import Options
 from flexcvx.io.series.reader import FilePath, checked_path, load_table
@@ -189,10 +189,8 @@ def stays_in(
         )
     for column in table.columns:
         if (field := bare_words(column.name).replace(" ", "_")) in STAY_FIELDS:
-            is_plain = "cost" not in field and re.search(
-                r"\bwh?$", words(f"{column.name} {column.unit}")
-            )
-            stays[field] = numbers(column) * (1e-3 if is_plain else 1)
+            values = numbers(column)
+            stays[field] = values if "cost" in field else amounts.stated_in_kilo(column, values)
     return _reported(table, stays, _names(table, given.name))
 
 

@@ -187,6 +187,24 @@ def test_a_databases_empty_time_is_no_time(read):
         )
 
 
+@pytest.mark.parametrize(
+    ("heading", "cell", "field", "expected"),
+    [
+        ("Capacity [MWh]", "0.06", "capacity", 60),
+        ("Capacity [Wh]", "60000", "capacity", 60),
+        ("Capacity", "60000 Wh", "capacity", 60),
+        ("Capacity", "800", "capacity", 800),
+        ("Initial energy (kWh)", "12", "initial_energy", 12),
+        ("Discharge limit [MW]", "0.011", "discharge_limit", 11),
+        ("Discharge limit", "7400 W", "discharge_limit", 7.4),
+        ("Discharge cost [EUR/MWh]", "20", "discharge_cost", 20),
+    ],
+)
+def test_further_columns_are_in_kwh_and_kw_too(read, heading, cell, field, expected):
+    stays = read(f"start,end,Energy [MWh],{heading}\n2024-01-13 18:00,2024-01-14 06:00,0.03,{cell}")
+    assert stays[["energy", field]].iloc[0].tolist() == pytest.approx([30, expected])
+
+
 def test_units_that_are_not_named(read):
     text = "start,end,energy\n2024-01-13 18:00,2024-01-14 06:00,{}"
     with pytest.warns(fx.FlexcvxWarning, match="read as Wh"):

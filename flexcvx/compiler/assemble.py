@@ -10,10 +10,10 @@ import pandas as pd
 from flexcvx import checks, terms
 from flexcvx.checks import Floats
 from flexcvx.compiler.alike import StageKeys
-from flexcvx.compiler.block import Block
+from flexcvx.compiler.block import Block, Part
 from flexcvx.compiler.columns import Carried, Columns, Keys, carried_into_stages, features_in
 from flexcvx.compiler.compose import compose
-from flexcvx.compiler.declare import Part, check_separate
+from flexcvx.compiler.declare import check_separate
 from flexcvx.compiler.prelude import Prelude
 from flexcvx.compiler.problem import Placed, Problem, Readout, Slot
 from flexcvx.compiler.program import Program
@@ -155,9 +155,8 @@ def _initial_state(states: list[Carried], overrides: Mapping[str, Any]) -> Float
 
 def state_value(field: str, value: Any, labels: pd.Index | None) -> Floats:
     """A user's value for a state, as a finite vector of the state's size."""
-    return terms.state_values(field, value, pd.RangeIndex(1) if labels is None else labels).ravel(
-        "F"
-    )
+    labels = pd.RangeIndex(1) if labels is None else labels
+    return terms.state_values(field, value, labels).ravel("F")
 
 
 def _labels(parts: Sequence[Part], horizon: Horizon) -> dict[str, pd.Index | None]:

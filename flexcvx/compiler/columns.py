@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from flexcvx.checks import Floats, Ints
-from flexcvx.compiler.declare import Part
+from flexcvx.compiler.block import Part
 from flexcvx.compiler.features import Datum, Features
 from flexcvx.compiler.program import Affine, Names, Tag
 from flexcvx.declaration import Declared

@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from flexcvx.checks import Floats, Ints
-from flexcvx.compiler.block import CONIC, EQUALITY, INEQUALITY, Block
+from flexcvx.compiler.block import CONIC, EQUALITY, INEQUALITY, Block, Part
 from flexcvx.compiler.columns import Columns, Keys
-from flexcvx.compiler.declare import Part
 from flexcvx.compiler.features import Features, StageFeatures
 from flexcvx.compiler.program import Affine, Cone, Names, Penalties, Program, Rows, Tag
 from flexcvx.compiler.series import (

@@ -13,10 +13,16 @@ from flexcvx.declaration import Input
 from flexcvx.terms import rebuilt
 
 NONLINEAR = 2
+PRODUCTS = (MulExpression, cp.kron, cp.conv, cp.convolve)
 
 
 def _is_sparse(node: cp.Expression) -> bool:
     return isinstance(node, cp.Constant) and sp.issparse(node.value)
+
+
+def _sign(node: cp.Expression) -> dict[str, bool]:
+    """The attribute that gives a leaf the sign of `node`."""
+    return {"nonneg": True} if node.is_nonneg() else {"nonpos": bool(node.is_nonpos())}
 
 
 def is_linear(node: cp.Expression) -> bool:
@@ -62,8 +68,7 @@ def degree(node: cp.Expression) -> int:
         return NONLINEAR if degrees[1] else degrees[0]
     if not is_linear(node):
         return NONLINEAR
-    is_product = isinstance(node, MulExpression | cp.kron | cp.conv | cp.convolve)
-    return min(NONLINEAR, sum(degrees) if is_product else max(degrees))
+    return min(NONLINEAR, sum(degrees) if isinstance(node, PRODUCTS) else max(degrees))
 
 
 def nodes(root: cp.Expression | cp.Constraint) -> Iterator[cp.Expression]:
@@ -93,8 +98,7 @@ class Rewriter:
         if not node.variables():
             if not node.parameters() and np.isfinite(data_value(node, 0, np.zeros(0))).all():
                 return node
-            sign = {"nonneg": True} if node.is_nonneg() else {"nonpos": bool(node.is_nonpos())}
-            self.data.append((cp.Parameter(node.shape, **sign), node))
+            self.data.append((cp.Parameter(node.shape, **_sign(node)), node))
             return self.data[-1][0]
         if isinstance(node, Leaf):
             return node
@@ -109,8 +113,7 @@ class Rewriter:
         return rebuilt(node, args)
 
     def _stand_in(self, node: cp.Expression) -> cp.Variable:
-        sign = {"nonneg": True} if node.is_nonneg() else {"nonpos": bool(node.is_nonpos())}
-        variable = cp.Variable(node.shape, **sign)
+        variable = cp.Variable(node.shape, **_sign(node))
         if node.is_affine():
             self.constraints.append(variable == node)
         else:

@@ -9,11 +9,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from flexcvx.compiler.expressions import is_linear, shown
+from flexcvx.compiler.expressions import PRODUCTS, is_linear, shown
 from flexcvx.compiler.internals import (
     CANON_METHODS,
     DivExpression,
-    MulExpression,
     PartialProblem,
     SuppFuncAtom,
     indicator,
@@ -26,7 +25,6 @@ from flexcvx.terms import frozen, rebuilt
 
 Pair = tuple[cp.Expression, cp.Expression | None]  # the real part, and any imaginary one
 
-_PRODUCTS = (MulExpression, cp.kron, cp.conv, cp.convolve)
 _OF_MAGNITUDES = (cp.Pnorm, cp.norm1, cp.norm_inf, cp.quad_over_lin)
 
 
@@ -55,9 +53,8 @@ class _Plain:
     def require(self, name: str | None, constraint: cp.Constraint) -> None:
         if isinstance(constraint, cp.constraints.Equality | cp.Zero):
             pairs = [self._parts(arg) for arg in constraint.args]
-            sides = [[real for real, _ in pairs]]
             if any(imaginary is not None for _, imaginary in pairs):
-                sides.append([_imaginary(pair) for pair in pairs])
+                sides = [real for real, _ in pairs], list(map(_imaginary, pairs))
                 self.constraints += [(name, type(constraint)(*args)) for args in sides]
                 return
         args = [self.real(arg) for arg in constraint.args]
@@ -109,7 +106,7 @@ class _Plain:
         reals, imaginaries = [real for real, _ in pairs], list(map(_imaginary, pairs))
         if not node.variables() and not node.parameters():
             return self._parts(cp.Constant(node.value))
-        if isinstance(node, (*_PRODUCTS, DivExpression)):
+        if isinstance(node, (*PRODUCTS, DivExpression)):
             (a, c), (b, d) = reals, imaginaries
             if isinstance(node, DivExpression):
                 size = cp.square(c) + cp.square(d)

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 
 from flexcvx.checks import Floats, Ints
 from flexcvx.compiler.internals import Elementwise, Leaf
+from flexcvx.compiler.program import added_up
 
 ROUNDING = 1e-13  # a sum this small beside its terms is 0
 _MOVES = (
@@ -98,13 +99,13 @@ class Terms(NamedTuple):
         if new.all():
             return self
         group = np.cumsum(new) - 1
-        sums, sizes = (_sums(group, table, group[-1] + 1) for table in (value, np.abs(value)))
+        sums, sizes = (added_up(table, group, group[-1] + 1) for table in (value, np.abs(value)))
         sums[np.abs(sums) < ROUNDING * sizes] = 0
         return Terms(self.size, entry[new], key[new], self.mark[order[new]], sums)
 
     def by_entry(self, table: Floats) -> Floats:
         """A table by term and stage, added up for each entry."""
-        return _sums(self.entry, table, self.size)
+        return added_up(table, self.entry, self.size)
 
     def fixed(self) -> tuple[Floats, Floats]:
         """By entry and stage: the constant term, and whether there is no other."""
@@ -115,12 +116,6 @@ class Terms(NamedTuple):
     def digest(self) -> Floats:
         """By entry and stage, of merged terms."""
         return self.by_entry(digests(self.mark, self.value))
-
-
-def _sums(group: Ints, table: Floats, size: int) -> Floats:
-    width = table.shape[1]
-    cells = (group[:, None] * width + np.arange(width)).ravel()
-    return np.bincount(cells, table.ravel(), size * width).reshape(size, width).astype(float)
 
 
 def _pairs(left: Ints, right: Ints) -> tuple[Ints, Ints]:

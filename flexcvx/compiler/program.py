@@ -17,9 +17,7 @@ import scipy.sparse as sp
 
 from flexcvx.checks import Floats, Ints
 
-_MANY_SLOPES = (
-    50_000  # from here on, it pays to pick out the part of a sparse matrix that they meet
-)
+_MANY_SLOPES = 50_000  # from here on, it pays to pick out the part of a matrix that they meet
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +86,9 @@ class Affine:
     def summed(self, into: Ints, size: int) -> "Affine":
         """Entry i added into position `into[i]` of a new vector."""
         index, place = np.unique(into[self.index], return_inverse=True)
-        return Affine(_added(self.base, into, size), index, _added(self.slope, place, len(index)))
+        return Affine(
+            added_up(self.base, into, size), index, added_up(self.slope, place, len(index))
+        )
 
     def mapped(self, matrix: sp.sparray) -> "Affine":
         """The product of a matrix and this vector."""
@@ -106,7 +106,8 @@ class Affine:
         return Affine(matrix @ self.base, rows[moves], slope if moves.all() else slope[moves])
 
 
-def _added(values: Floats, into: Ints, size: int) -> Floats:
+def added_up(values: Floats, into: Ints, size: int) -> Floats:
+    """Row i of `values` added into row `into[i]` of `size` new rows."""
     width = math.prod(values.shape[1:])
     cells = (into[:, None] * width + np.arange(width)).ravel()
     sums = np.bincount(cells, values.ravel(), size * width)

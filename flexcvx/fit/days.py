@@ -8,8 +8,8 @@ import xarray as xr
 
 from flexcvx import checks
 from flexcvx.errors import InputError
-from flexcvx.fit.steps import DAY, HOUR, time_step
-from flexcvx.fit.stretches import as_days, averaged_days, check_dated, on_clock, warn_of_clock
+from flexcvx.fit.steps import DAY, HOUR, on_clock, time_step
+from flexcvx.fit.stretches import as_days, averaged_days, check_dated, warn_of_clock
 from flexcvx.fit.vectors import stacked, unstacked
 from flexcvx.profiles import step_lengths
 

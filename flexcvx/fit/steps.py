@@ -1,4 +1,6 @@
-"""The step of a time series."""
+"""The step and the clock of a time series."""
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -7,6 +9,12 @@ from flexcvx.errors import InputError
 
 HOUR = pd.Timedelta(hours=1)
 DAY = pd.Timedelta(days=1)
+
+
+def on_clock(wall: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:
+    """The first moment at which the zone's clocks show each time, or have passed it."""
+    earlier = np.ones(len(wall), bool)
+    return wall.tz_localize(zone, ambiguous=earlier, nonexistent="shift_forward")
 
 
 def on_even_clock(index: pd.DatetimeIndex) -> pd.DatetimeIndex:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from flexcvx.checks import Floats
 from flexcvx.errors import FlexcvxWarning, InputError
-from flexcvx.fit.steps import DAY, HOUR, time_step
+from flexcvx.fit.steps import DAY, HOUR, on_clock, time_step
 from flexcvx.profiles import Hours, step_lengths
 from flexcvx.profiles.horizon import describe_steps, means_over
 
@@ -84,12 +84,6 @@ def step_before(frame: pd.DataFrame, days: xr.Dataset, start: pd.Timestamp | Non
 def means_before(frame: pd.DataFrame, openings: pd.DatetimeIndex, hours: Any) -> Floats:
     length = np.ravel(hours)[:1]
     return _means(frame, openings - (length[0] * HOUR).round("ms"), length)[:, 0]
-
-
-def on_clock(wall: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:
-    """The first moment at which the zone's clocks show each time, or have passed it."""
-    earlier = np.ones(len(wall), bool)
-    return wall.tz_localize(zone, ambiguous=earlier, nonexistent="shift_forward")
 
 
 def _means(frame: pd.DataFrame, openings: pd.DatetimeIndex, lengths: Floats) -> Floats:

@@ -9,8 +9,7 @@ import pandas as pd
 
 from flexcvx import checks
 from flexcvx.checks import Floats, Ints
-from flexcvx.fit.steps import DAY, HOUR
-from flexcvx.fit.stretches import on_clock
+from flexcvx.fit.steps import DAY, HOUR, on_clock
 from flexcvx.profiles import Horizon, stage_starts, step_lengths
 from flexcvx.profiles.horizon import means_over
 

@@ -10,7 +10,7 @@ import xarray as xr
 
 from flexcvx.evaluate.calendar.days import Clock, Day, stage_means
 from flexcvx.evaluate.stays import vehicles_of
-from flexcvx.fit.stretches import on_clock
+from flexcvx.fit.steps import on_clock
 from flexcvx.model import Model
 from flexcvx.profiles import Random, in_time_order
 from flexcvx.units.fields import Checked

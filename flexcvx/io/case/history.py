@@ -14,12 +14,11 @@ from flexcvx.checks import Floats
 from flexcvx.errors import InputError, reworded
 from flexcvx.fit import errors_at_forecast, processes
 from flexcvx.fit.sample import Sample, led_by, sample_of
-from flexcvx.fit.steps import HOUR, time_step
+from flexcvx.fit.steps import HOUR, on_clock, time_step
 from flexcvx.fit.stretches import (
     from_any_hour,
     horizon_days,
     means_before,
-    on_clock,
     openings_of,
     time_of_day,
 )

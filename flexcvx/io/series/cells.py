@@ -115,9 +115,13 @@ def words(name: str) -> str:
     return " ".join(re.findall(r"[^\W_]+", spaced)).casefold()
 
 
+def without_brackets(name: str) -> str:
+    return re.sub(r"[\[(].*?[\])]", "", name)
+
+
 def bare_words(name: str) -> str:
     """`words`, less any remark in brackets."""
-    return words(re.sub(r"[\[(].*?[\])]", "", name))
+    return words(without_brackets(name))
 
 
 def is_missing(cell: str) -> bool:

@@ -71,6 +71,10 @@ def is_moment(date: str, clock: str) -> bool:
     return any(_date(date, order) for order in _ORDERS) and _seconds(clock) is not None
 
 
+def full_year(year: int) -> int:
+    return year if year > 99 else year + (2000 if year < 69 else 1900)
+
+
 def month_number(text: str) -> int | None:
     found = re.search("|".join(f"({name})" for name in MONTHS), text.lower())
     return found.lastindex if found else None
@@ -91,8 +95,7 @@ def _date(text: str, order: str) -> dt.date | None:
     elif order == "ymd" and len(fields[2]) == 4:
         return None
     year, month, day = (int(fields[order.index(letter)]) for letter in "ymd")
-    if year < 100:
-        year += 2000 if year < 69 else 1900
+    year = full_year(year)
     try:
         return dt.date(year, month, day) if 1700 < year < 2200 else None
     except ValueError:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from flexcvx.checks import Floats
-from flexcvx.fit.steps import DAY, HOUR
+from flexcvx.fit.steps import DAY, HOUR, on_clock
 from flexcvx.io.series import spellings, zones
 from flexcvx.io.series.cells import Kind, bare_words, words
 from flexcvx.io.series.table import Column, Table
@@ -112,8 +112,8 @@ def read_periods(
 
     by_day = pd.Series(since).groupby(days.to_numpy())
     top = (np.floor(by_day.transform("max") / step) + 1).to_numpy() * step
-    is_whole = pd.Series(np.floor(numbers)).groupby(days.to_numpy()).transform("nunique")
-    is_whole = is_whole.to_numpy() * step == top
+    listed = pd.Series(np.floor(numbers)).groupby(days.to_numpy()).transform("nunique")
+    is_whole = listed.to_numpy() * step == top
     _check_days(table, column, days, zone, np.where(is_whole | (top > 24), top, 0), day_hours)
     offsets = pd.to_timedelta(np.round(since * 60), unit="min")
     starts = days + offsets
@@ -125,7 +125,7 @@ def read_periods(
             (top > 24) | ~(by_clock | repeats.to_numpy()),
             (day_hours < 24) & (top <= day_hours) & (is_whole | ~by_clock),
         )
-        instants = _midnights(days, zone) + offsets
+        instants = on_clock(days, zone) + offsets
         # An hour ending at 3 is the one from 1 o'clock, if the clocks jump from 2 to 3.
         jumped = starts.tz_localize(zone, ambiguous=True, nonexistent="NaT").isna()
         jumped &= from_one & ~(starts - HOUR).isin(starts)
@@ -140,14 +140,10 @@ def read_periods(
     return Periods(starts, lengths, passes, [column, *used], from_one)
 
 
-def _midnights(days: pd.DatetimeIndex, zone: dt.tzinfo) -> pd.DatetimeIndex:
-    return days.tz_localize(zone, ambiguous=np.ones(len(days), bool), nonexistent="shift_forward")
-
-
 def _day_hours(days: pd.DatetimeIndex, zone: dt.tzinfo | None) -> Floats:
     if zone is None:
         return np.full(len(days), 24.0)
-    return ((_midnights(days + DAY, zone) - _midnights(days, zone)) / HOUR).to_numpy()
+    return ((on_clock(days + DAY, zone) - on_clock(days, zone)) / HOUR).to_numpy()
 
 
 def _counts_from_one(

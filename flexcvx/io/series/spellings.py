@@ -8,7 +8,7 @@ import pandas as pd
 
 from flexcvx.fit.steps import DAY
 from flexcvx.io.series.cells import COMPACT_DATE, Kind, bare_words, is_missing, split_stamp
-from flexcvx.io.series.dates import month_number
+from flexcvx.io.series.dates import full_year, month_number
 from flexcvx.io.series.table import Column, Table
 
 TIME_NAME = re.compile(
@@ -137,7 +137,7 @@ def _date(*cells: str) -> str | None:
     year, *rest = (_whole(cell) or month_number(cell[:4]) or 0 for cell in cells)
     if not (year and all(rest)):
         return None
-    year += 0 if year > 99 else 2000 if year < 69 else 1900
+    year = full_year(year)
     if len(rest) == 2:
         return f"{year}-{rest[0]}-{rest[1]}"
     return str(dt.date(year, 1, 1) + dt.timedelta(rest[0] - 1)) if rest[0] <= 366 else None

@@ -104,8 +104,8 @@ def read_stamps(
             found.lengths,
             passes,
             found.used,
-            True,
-            found.from_one,
+            is_numbered=True,
+            from_one=found.from_one,
         )
 
     marks, lengths = _marks(table, source, since), None

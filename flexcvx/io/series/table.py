@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from flexcvx import checks
 from flexcvx.errors import InputError
-from flexcvx.io.series.cells import Kind, is_missing, kind
+from flexcvx.io.series.cells import Kind, is_missing, kind, without_brackets
 from flexcvx.io.series.header import Name, find_header, is_comment, is_units
 from flexcvx.io.series.rows import Row
 from flexcvx.notices import warn
@@ -47,11 +47,7 @@ class Table:
         for found in (
             [c for c in self.columns if c.name == name],
             [c for c in self.columns if _loose(c.name) == _loose(name)],
-            [
-                c
-                for c in self.columns
-                if _loose(re.sub(r"[\[(].*?[\])]", "", c.name)) == _loose(name)
-            ],
+            [c for c in self.columns if _loose(without_brackets(c.name)) == _loose(name)],
             [c for c in self.columns if _loose(name) in map(_loose, c.parts)],
         ):
             if len(found) == 1:

@@ -50,13 +50,13 @@ def find_stamps(
     if len(dated) == 1 and not clocks and not numbered:
         numbered = periods.unnamed_periods(table, dated[0], spent)
     readings = _readings(table, dated, clocks, numbered, options, zone)
-    chosen = _choose(table, readings) if readings else None
-    spent += chosen.used if chosen else ()
-    others = list(zip(written, table.columns, strict=True))
-    if chosen is None:
+    if not readings:
         _check_untimed(table, clocks, parts)
-        return None, [old for old, new in others if old.kind is not Kind.STAMP]
-    return chosen, [old for old, new in others if not any(new is used for used in spent)]
+        return None, [column for column in written if column.kind is not Kind.STAMP]
+    chosen = _choose(table, readings)
+    spent += chosen.used
+    pairs = zip(written, table.columns, strict=True)
+    return chosen, [old for old, new in pairs if not any(new is used for used in spent)]
 
 
 def _respelt(table: Table, named: int | None) -> Table:

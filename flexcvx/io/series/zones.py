@@ -188,8 +188,7 @@ def _unknown(label: str) -> str:
 
 def passes_of(instants: pd.DatetimeIndex) -> np.ndarray:
     """Labels from which `localize` finds these instants again."""
-    wall = instants.tz_localize(None)
-    first = wall.tz_localize(instants.tz, ambiguous=np.ones(len(wall), bool), nonexistent="NaT")
+    first, _ = both_passes(instants.tz_localize(None), instants.tz)
     return np.where(first == instants, _FIRST, _SECOND)
 
 

@@ -1,6 +1,6 @@
 """SDDP's future costs: cuts on the whole state, for each stage and context."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -87,20 +87,13 @@ class JointCuts:
         layers = problem.graph.layers
         for place, layer in enumerate(layers[: _learnt_places(problem)]):
             states = len(problem.programs[place].outgoing)
-            ends = table(f"sizes{place}", layer.contexts, 2).cumsum(axis=0).astype(np.intp)
-            cuts = Future(table(f"cuts{place}", ends[-1, 0], states + 2))
-            points = table(f"points{place}", ends[-1, 1], states)
-            parts = zip(
-                np.split(problem.future_for_solver(place + 1, cuts).rows, ends[:-1, 0]),
-                np.split(problem.state_for_solver(place + 1, points), ends[:-1, 1]),
-                header["causes"][place],
-                strict=True,
-            )
+            sizes = table(f"sizes{place}", layer.contexts, 2).astype(np.intp)
+            cuts = table(f"cuts{place}", sizes[:, 0].sum(), states + 2)
+            points = table(f"points{place}", sizes[:, 1].sum(), states)
             pools.append([])
-            for rows, own_points, causes in parts:
-                pool = Pool(-np.inf, states, selective=is_selective(problem, place))
-                pool.restore(Future(rows), own_points, [tuple(map(Cause._make, c)) for c in causes])
-                pools[-1].append(pool)
+            for part in by_context(problem, place, sizes, cuts, points, header["causes"][place]):
+                pools[-1].append(Pool(-np.inf, states, selective=is_selective(problem, place)))
+                pools[-1][-1].restore(*part)
         if header["committed"]:
             commitment = table("commitment", 1, len(problem.programs[0].outgoing))[0]
             pools[0][0].commitment = problem.state_for_solver(1, commitment)
@@ -111,6 +104,19 @@ class JointCuts:
             for pool, guards in zip(pools[place], stored, strict=True):
                 pool.guards = restored_guards(problem, pools, place + 1, guards)
         return cls(problem, risks, pools, int(header["density"]))
+
+
+def by_context(
+    problem: Scaled, place: int, sizes: Ints, cuts: Floats, points: Floats, causes: list[Any]
+) -> Iterator[tuple[Future, Floats, list[tuple[Cause, ...]]]]:
+    """What was stored of a place, as `Pool.restore` takes it for each context after `place`."""
+    ends = sizes.cumsum(axis=0)[:-1]
+    return zip(
+        map(Future, np.split(problem.future_for_solver(place + 1, Future(cuts)).rows, ends[:, 0])),
+        np.split(problem.state_for_solver(place + 1, points), ends[:, 1]),
+        ([tuple(map(Cause._make, each)) for each in own] for own in causes),
+        strict=True,
+    )
 
 
 def _learnt_places(problem: Scaled) -> int:

@@ -9,14 +9,12 @@ from contextlib import suppress
 import numpy as np
 
 from flexcvx.checks import Floats, Ints
-from flexcvx.deciding.causes import Cause
 from flexcvx.deciding.rule import Tick
-from flexcvx.engines import Future
 from flexcvx.errors import SolveError
 from flexcvx.scaling import Scaled
 from flexcvx.sddp.commitment import needs_search
 from flexcvx.sddp.floors import Box, cycle_floors, leaving_box, leaving_boxes
-from flexcvx.sddp.futures import JointCuts
+from flexcvx.sddp.futures import JointCuts, by_context
 from flexcvx.sddp.rule import CutRule
 from flexcvx.training.deadline import Interrupted, OutOfTime
 from flexcvx.training.earlier import Earlier, Reuse
@@ -82,20 +80,13 @@ def _keep(futures: JointCuts, earlier: Earlier, place: int, *, with_floor: bool)
     if old < 0:
         return 0
     sizes, cuts, points = _stored(earlier, old)
-    pools, ends, count = futures.pools[place], sizes.cumsum(axis=0)[:-1], 0
+    pools, count = futures.pools[place], 0
     if (len(sizes), points.shape[1]) != (len(pools), len(problem.programs[place].outgoing)):
         return 0
-    for pool, rows, own, causes in zip(
-        pools,
-        np.split(problem.future_for_solver(place + 1, Future(cuts)).rows, ends[:, 0]),
-        np.split(problem.state_for_solver(place + 1, points), ends[:, 1]),
-        earlier.header["causes"][old],
-        strict=True,
-    ):
-        future = Future(rows)
+    parts = by_context(problem, place, sizes, cuts, points, earlier.header["causes"][old])
+    for pool, (future, own, causes) in zip(pools, parts, strict=True):
         future = future.take(with_floor | future.forbids | future.on_state.any(axis=1))
-        named = [[Cause._make(cause) for cause in each] for each in causes]
-        moved = [tuple(c._replace(place=c.place + place - old) for c in each) for each in named]
+        moved = [tuple(c._replace(place=c.place + place - old) for c in each) for each in causes]
         pool.restore(future, own, moved)
         count += len(future.rows)
     return count

@@ -11,7 +11,7 @@ from flexcvx.checks import Floats, Ints
 from flexcvx.prices.market import Cleared, Demand
 from flexcvx.prices.others import OtherBlock
 from flexcvx.prices.pricing import Pricing
-from flexcvx.prices.ratchet import Course, Ratchet
+from flexcvx.prices.ratchet import PeakCourse, Ratchet
 from flexcvx.prices.split import Split
 from flexcvx.sddp.futures import JointCuts
 from flexcvx.training.tuning import TUNING
@@ -22,7 +22,7 @@ class Settlement(NamedTuple):
 
     pricing: Pricing
     power: Sequence[Floats]  # of all but the market
-    later: list[Floats]  # as in `Ahead.costs`
+    later: list[Floats]  # as in `MarketFuture.costs`
     plans: list[Floats]  # for the policy
     guides: dict[OtherBlock, JointCuts]  # likewise, of each ratchet
 
@@ -46,7 +46,7 @@ class Ascent:
         self._usual_rates = [split.usual_price / swing for swing in self._swings]
         pairs = zip(self._usual_rates, pricing.prices, strict=True)
         self._rates = [TUNING.first_rate * usual + 0 * price for usual, price in pairs]
-        self._courses: dict[Ratchet, Course] = {}  # in the last clearing
+        self._courses: dict[Ratchet, PeakCourse] = {}  # in the last clearing
         self._restart(pricing, plans)
 
     def _restart(self, pricing: Pricing, plans: Sequence[Floats]) -> None:
@@ -139,7 +139,7 @@ class Ascent:
         *,
         fine: bool,
         firm: bool = False,
-    ) -> Course:
+    ) -> PeakCourse:
         orders = self._split.merit_orders or {}
         outcomes = self.trial.graph.outcomes
         bus = ratchet.bus

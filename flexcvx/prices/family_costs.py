@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from flexcvx.checks import Floats, Ints
 from flexcvx.deciding.causes import Cause, infeasible
@@ -64,6 +65,7 @@ class FamilyCosts:
         self.is_proven, self._density = not limited, _COARSE if limited else _FINE
         for place in reversed(self.family.places[1:]):
             transition, parts = self.pricing.transition(place), []
+            nominal = self.pricing.graph.layers[place].transition
             for chunk in self._chunks():
                 states = self.lessons.trials[place, chunk, :trials]
                 asked = self._at_every_node(place, chunk, states[:, None])
@@ -73,21 +75,10 @@ class FamilyCosts:
                 rows = Future.of(
                     -slopes, 1.0, (slopes * asked.states).sum(axis=1) - found.value
                 ).rows
-                rows = np.where(failed[:, None], 0, rows).reshape(
-                    len(chunk), -1, trials, rows.shape[1]
-                )
-                cuts, missing = (
-                    (matrix @ np.moveaxis(table, 1, 0).reshape(matrix.shape[1], -1))
-                    .reshape(-1, len(chunk), *table.shape[2:])
-                    .swapaxes(0, 1)
-                    for matrix, table in (
-                        (transition, rows),
-                        (
-                            self.pricing.graph.layers[place].transition,
-                            failed.reshape(rows.shape[:3]),
-                        ),
-                    )
-                )
+                shape = len(chunk), -1, trials
+                rows = np.where(failed[:, None], 0, rows).reshape(*shape, rows.shape[1])
+                cuts = _over_nodes(transition, rows)
+                missing = _over_nodes(nominal, failed.reshape(shape))
                 parts.append(self._filled(cuts, missing > 0))
             self._cuts[place - 1] = np.concatenate(parts)
 
@@ -211,8 +202,7 @@ class FamilyCosts:
             power[place][:, family.bus] = weights @ injected[rows]
             values[place][:] = weights @ found.value[rows]
             leaving = found.columns[:, outgoing][rows.T].reshape(len(nodes.context), -1)
-            states = np.zeros((int(nodes.context.max()) + 1, leaving.shape[1]))
-            np.add.at(states, nodes.context, nodes.arrival[:, None] * leaving)
+            states = pricing.at_contexts(place, leaving)
         return power, values
 
     def explore(self, paths: Ints) -> None:
@@ -230,6 +220,12 @@ class FamilyCosts:
             new = states.reshape(len(self.members), len(paths), -1)
             old = trials[place + 1, self.members, : -len(paths)]
             trials[place + 1, self.members] = np.concatenate([new, old], axis=1)
+
+
+def _over_nodes(transition: sp.csr_array, table: Floats) -> Floats:
+    """From (members, nodes, ...) to each context's weighted sum, (members, contexts, ...)."""
+    sums = transition @ np.moveaxis(table, 1, 0).reshape(transition.shape[1], -1)
+    return np.asarray(sums.reshape(-1, len(table), *table.shape[2:]).swapaxes(0, 1))
 
 
 def first_lessons(family: Family, trials: int) -> Lessons:

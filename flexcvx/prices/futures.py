@@ -36,14 +36,14 @@ class MemberCosts:
         self.learn(learning, None)
 
     def learn(
-        self, learning: Learning, marginals: Marginals | None, kin: Sequence[FamilyCosts] = ()
+        self, learning: Learning, marginals: Marginals | None, families: Sequence[FamilyCosts] = ()
     ) -> None:
-        self.learning, self._marginals, self._kin = learning, marginals, list(kin)
+        self.learning, self._marginals, self._families = learning, marginals, list(families)
         self.problem = dataclasses.replace(self.split.problem, graph=learning.pricing.graph)
         self._tables: Tables | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_marginals": None, "_tables": None, "_kin": [], "threads": 1}
+        return vars(self) | {"_marginals": None, "_tables": None, "_families": [], "threads": 1}
 
     @classmethod
     def untrained(cls, problem: Scaled, risks: Sequence[RiskMeasure]) -> Self:
@@ -82,12 +82,12 @@ class MemberCosts:
 
     def _family_costs(self) -> list[FamilyCosts]:
         pairs = list(zip(self.split.families, self.learning.lessons, strict=True))
-        for family, lessons in pairs[len(self._kin) :]:
+        for family, lessons in pairs[len(self._families) :]:
             everyone = np.arange(family.count)
             costs = FamilyCosts(family, self.learning.pricing, lessons, everyone, self.threads)
             costs.cut(lessons.trials.shape[2], limited=False)
-            self._kin.append(costs)
-        return self._kin
+            self._families.append(costs)
+        return self._families
 
     def rule(self, tick: Tick = lambda count: None, *, learning: bool = False) -> ClearingRule:
         if self._tables is None:

@@ -27,7 +27,7 @@ class Learning(NamedTuple):
     plans: list[Floats]
     cuts: list[JointCuts]  # of each other block
     lessons: list[Lessons]  # of each family
-    market: list[Floats]  # its later costs at the prices, as in `Ahead.costs`
+    market: list[Floats]  # its later costs at the prices, as in `MarketFuture.costs`
     stores: list[Floats]  # the energy that the fleet holds in each context after a place
     bound: float
     rung: int  # of the ladder of memories

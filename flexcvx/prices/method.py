@@ -9,7 +9,7 @@ from flexcvx.checks import Floats, Ints
 from flexcvx.deciding.tree import Walk
 from flexcvx.errors import InputError, UnboundedError
 from flexcvx.prices import grids
-from flexcvx.prices.ascent import Ascent, Settlement
+from flexcvx.prices.ascent import Ascent
 from flexcvx.prices.family_search import FamilySearch
 from flexcvx.prices.futures import MemberCosts
 from flexcvx.prices.learning import Learning
@@ -22,7 +22,7 @@ from flexcvx.training.deadline import Deadline
 from flexcvx.training.options import Options
 from flexcvx.training.tuning import TUNING
 
-_KIN = 30  # members of the fleet that take as long as one of a family
+_FAMILY_EFFORT = 30  # members of the fleet that take as long as one of a family
 _PATHS = 5  # what an iteration counts for, when the lower bound's rise is judged
 
 
@@ -41,19 +41,22 @@ class PriceSearch:
         self._grids = learnt.grids
         self._is_averse = not all(map(is_neutral, futures.risks))
         self._sample, self._weights = _sample(self._fleet.swings(), TUNING.sampled_members)
-        self._kin = [
+        self._families = [
             FamilySearch(family, lessons, futures.threads, self._tick_solves)
             for family, lessons in zip(self._split.families, learnt.lessons, strict=True)
         ]
-        self._kin_samples = [
+        self._family_samples = [
             _sample(
-                np.mean([own.swings(place) for place in own.places], axis=0), TUNING.sampled_kin
+                np.mean([own.swings(place) for place in own.places], axis=0),
+                TUNING.sampled_of_family,
             )
             for own in self._split.families
         ]
-        self._size = self._fleet.count + 10 + _KIN * sum(own.count for own in self._split.families)
+        self._size = (
+            self._fleet.count + 10 + _FAMILY_EFFORT * sum(own.count for own in self._split.families)
+        )
         self._is_fresh = not iterations
-        paths = TUNING.sampled_paths // (4 if self._kin else 1)
+        paths = TUNING.sampled_paths // (4 if self._families else 1)
         self.sample_solves = sum(
             max(futures.paths_at_once, paths * layer.branching)
             for layer in futures.problem.graph.layers
@@ -95,7 +98,7 @@ class PriceSearch:
             if self._split.price_takers and step % TUNING.others_every == 1:
                 self._ask_others(self._ascent.trial, rng)
             self._step(self._estimated(passes, rng))
-        for search in self._kin if self._is_fresh else ():
+        for search in self._families if self._is_fresh else ():
             search.warm_up(self._ascent.trial, rng)
         whole, self._is_fresh = self._measure_sample(passes, rng), False
         self._step(whole)
@@ -103,9 +106,7 @@ class PriceSearch:
             place: grids.adapted(grid, visits, self._fleet.initial)
             for (place, grid), visits in zip(self._grids.items(), whole.visits, strict=False)
         }
-        settlement = self._ascent.settle()
-        self._power = settlement.power
-        self._prove(settlement, rng)
+        self._prove(rng)
         return _PATHS
 
     def _prove_inherited(self, passes: Passes, rng: np.random.Generator) -> None:
@@ -115,15 +116,13 @@ class PriceSearch:
         if self._split.price_takers:
             self._ask_others(self._ascent.trial, rng)
         self._step(self._measure_sample(passes, rng))
-        settlement = self._ascent.settle()
-        self._power = settlement.power
-        self._prove(settlement, rng)
+        self._prove(rng)
 
     def _measure_sample(self, passes: Passes, rng: np.random.Generator) -> Response:
         """The response of all members, from which to learn what the sample misses."""
         everyone = np.arange(self._fleet.count), np.ones(self._fleet.count)
-        groups = [everyone, *(search.everyone for search in self._kin)]
-        pairs = zip(groups, [(self._sample, self._weights), *self._kin_samples], strict=True)
+        groups = [everyone, *(search.everyone for search in self._families)]
+        pairs = zip(groups, [(self._sample, self._weights), *self._family_samples], strict=True)
         is_partial, self._missed = any(len(some[0]) < len(every[0]) for every, some in pairs), None
         sampled = self._estimated(passes, None) if is_partial else None
         whole = self._response(passes, groups, rng)
@@ -131,7 +130,7 @@ class PriceSearch:
         return whole
 
     def _estimated(self, passes: Passes, rng: np.random.Generator | None) -> Response:
-        found = self._response(passes, [(self._sample, self._weights), *self._kin_samples], rng)
+        found = self._response(passes, [(self._sample, self._weights), *self._family_samples], rng)
         return _combined(found, self._missed, 1) if self._missed else found
 
     def _response(
@@ -139,7 +138,7 @@ class PriceSearch:
     ) -> Response:
         """That of some weighted members of the fleet, and of each family."""
         found = passes.respond(self._ascent.trial, *groups[0], valued=self._is_averse)
-        for search, group in zip(self._kin, groups[1:], strict=True):
+        for search, group in zip(self._families, groups[1:], strict=True):
             found = _combined(found, search.respond(self._ascent.trial, *group, rng), 1)
         return found
 
@@ -179,8 +178,10 @@ class PriceSearch:
             power, values = _added(power, new.power, share), _added(values, new.values, share)
         self._others = Answer(power, values)
 
-    def _prove(self, settlement: Settlement, rng: np.random.Generator) -> None:
-        """Bound the optimum at these prices, and make them the policy's if none did better."""
+    def _prove(self, rng: np.random.Generator) -> None:
+        """Bound the optimum at settled prices, and make them the policy's if none did better."""
+        settlement = self._ascent.settle()
+        self._power = settlement.power
         pricing, fleet, futures = settlement.pricing, self._fleet, self.futures
         parts = futures.fineness(pricing.graph)
         fine = {place: grids.subdivided(grid, parts) for place, grid in self._grids.items()}
@@ -198,35 +199,36 @@ class PriceSearch:
             except UnboundedError:  # at these prices, that is
                 own, bound = train(limited=True), -np.inf
             cuts.append(own)
-        kin = [search.prove(pricing, rng) for search in self._kin]
-        bound += sum(own.value(0, own.family.problem.initial[own.family.entries], 0) for own in kin)
+        families = [search.prove(pricing, rng) for search in self._families]
+        bound += sum(
+            own.value(0, own.family.problem.initial[own.family.entries], 0) for own in families
+        )
         self._bounds.append(max(bound, self._bounds[-1]))
         if bound >= futures.learning.bound:
-            plans = settlement.plans
             futures.learn(
                 Learning(
                     pricing,
                     self._grids,
                     parts,
-                    plans,
+                    settlement.plans,
                     cuts,
-                    [own.lessons for own in kin],
+                    [own.lessons for own in families],
                     later,
                     self._stores,
                     bound,
                     self._rung,
                 ),
                 marginals,
-                kin,
+                families,
             )
 
     def _levels(self, rung: int) -> int | None:
         """The levels of memory on a rung of the ladder, if it has that rung and they fit."""
         base = self.futures.split.problem.graph
-        if rung > (1 if self._kin else len(TUNING.memory_ladder)):
+        if rung > (1 if self._families else len(TUNING.memory_ladder)):
             return None
         work, least = TUNING.memory_ladder[rung - 1]
-        work = work // 2 if self._kin else work
+        work = work // 2 if self._families else work
         per_level = max(len(layer.values) + layer.transition.nnz / 6 for layer in base.layers)
         members = self._fleet.count + 10 * sum(own.count for own in self._split.families)
         contexts = members * sum(layer.contexts for layer in base.layers)
@@ -248,7 +250,7 @@ class PriceSearch:
         if len(self._bounds) < 2:
             return False
         rise = self._bounds[-1] - self._bounds[-2]
-        is_early = self._rung < (1 if self._kin else 2)
+        is_early = self._rung < (1 if self._families else 2)
         return is_early or not rise > TUNING.settled_prices * abs(self._bounds[-1])
 
     def _climb(self) -> None:

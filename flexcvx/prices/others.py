@@ -54,7 +54,6 @@ class OtherBlock:
         self.outgoing = [
             p.outgoing[k[p.outgoing]] for p, k in zip(problem.programs, kept, strict=True)
         ]
-        self.kept = kept
         own = list(map(restricted, problem.programs, kept))
         self._couplings = [program.rows.take(program.couplings) for program in own]
         programs = tuple(map(_priced, own, self._couplings))
@@ -70,9 +69,7 @@ class OtherBlock:
             np.pad(self._problem.initial, (0, p.incoming - len(self.entries[0])))[None]
             for p in programs
         ]
-        self._dead_ends: list[dict[int, Pool]] = [
-            {} for _ in programs
-        ]  # by the model's own context
+        self._dead_ends: list[dict[int, Pool]] = [{} for _ in programs]  # by plain context
 
     def priced(self, pricing: Pricing, *, limited: bool = False) -> Scaled:
         layers = [
@@ -119,12 +116,8 @@ class OtherBlock:
         for known, own, contexts in zip(self._dead_ends, pools, plain, strict=True):
             for pool, context in zip(own, contexts.tolist(), strict=True):
                 if pool.causes:
-                    _copy_dead_ends(
-                        pool,
-                        known.setdefault(
-                            context, Pool(-np.inf, pool.points.shape[1], selective=False)
-                        ),
-                    )
+                    empty = Pool(-np.inf, pool.points.shape[1], selective=False)
+                    _copy_dead_ends(pool, known.setdefault(context, empty))
         return futures
 
     def _pool(self, place: int, plain: int) -> Pool:
@@ -152,16 +145,12 @@ class OtherBlock:
         states = problem.initial[None]
         for place, (program, nodes) in enumerate(zip(problem.programs, pricing.nodes, strict=True)):
             solved = rule.solve(place, pricing.at_nodes(place, states), np.arange(len(nodes.order)))
-            fine = (
-                solved.status == Status.OPTIMAL
-            )  # the others stand in for a dead end not yet learnt
+            # Another node stands in for a dead end that is not yet learnt.
+            fine = solved.status == Status.OPTIMAL
             solved = solved.take(np.where(fine, np.arange(len(fine)), fine.argmax()))
             found.power.append(self.injection(place, solved.columns, problem.features[place]))
             found.values.append(solved.value)
-            states = np.zeros((int(nodes.context.max()) + 1, len(program.outgoing)))
-            np.add.at(
-                states, nodes.context, nodes.arrival[:, None] * solved.columns[:, program.outgoing]
-            )
+            states = pricing.at_contexts(place, solved.columns[:, program.outgoing])
         return found
 
 

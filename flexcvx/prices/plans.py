@@ -18,7 +18,7 @@ class _Place(NamedTuple):
     upper: Floats
 
 
-class Ahead(NamedTuple):
+class MarketFuture(NamedTuple):
     # A lower bound from each context that enters a place, or leaves the last: a constant, and
     # then a slope in each decision that enters.
     costs: list[Floats]
@@ -41,7 +41,7 @@ class Plans:
         self.exist = any(place.columns.size for place in self.places)
 
     def cost(self, place: int, table: Floats, states: Floats) -> Floats:
-        """The market's later cost, from rows of `Ahead.costs` and the states that enter `place`."""
+        """The later cost, from rows of `MarketFuture.costs` and the states that enter `place`."""
         planned = states[:, self.places[place].entries if place < len(self.places) else []]
         return table[:, 0] + (table[:, 1:] * planned).sum(axis=1)
 
@@ -75,12 +75,12 @@ class Plans:
         values: Sequence[Floats],
         slopes: Sequence[Floats],
         entering: Sequence[Floats],
-    ) -> Ahead:
+    ) -> MarketFuture:
         """The market's later costs, from each node's value and slopes at `entering`.
 
         The risk measure's penalties are counted here, since they belong to no member.
         """
-        found, later = Ahead([], []), np.zeros((pricing.graph.layers[-1].contexts, 1))
+        found, later = MarketFuture([], []), np.zeros((pricing.graph.layers[-1].contexts, 1))
         for at, place in reversed(list(enumerate(self.places))):
             passed, slope = place.sources >= 0, later[:, 1:][:, place.sources < 0]
             found.costs.insert(0, later)

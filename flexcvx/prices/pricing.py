@@ -87,6 +87,13 @@ class Pricing:
             nodes.share[:, None] * by_context[nodes.parent], nodes.first_edge[:-1]
         )
 
+    def at_contexts(self, place: int, by_node: Floats) -> Floats:
+        """For each context after `place`, the mean of rows that belong to the nodes before it."""
+        nodes = self.nodes[place]
+        means = np.zeros((self.graph.layers[place].contexts, by_node.shape[1]))
+        np.add.at(means, nodes.context, nodes.arrival[:, None] * by_node)
+        return means
+
     def later_costs(self, by_node: Sequence[Floats]) -> list[Floats]:
         """For each context that enters a place, or leaves the last, the value to come."""
         found = [np.zeros(self.graph.layers[-1].contexts)]

@@ -24,7 +24,7 @@ _RELUCTANCE = 1e-4  # of the charge, so that a policy never raises the peak befo
 Quote = Callable[[int, Floats], Floats]
 
 
-class Course(NamedTuple):
+class PeakCourse(NamedTuple):
     """What the block does against some demand, by place."""
 
     grid: Floats  # of peaks
@@ -47,12 +47,14 @@ class Ratchet(OtherBlock):
         tariff, outcomes = self._tariffs[place], pricing.graph.outcomes[place]
         return tariff.per_injection, tariff.price[outcomes], tariff.limit[outcomes]
 
-    def course(self, pricing: Pricing, quote: Quote, lacks: Sequence[float], points: int) -> Course:
+    def course(
+        self, pricing: Pricing, quote: Quote, lacks: Sequence[float], points: int
+    ) -> PeakCourse:
         """Its dynamic program, where prices fall as it injects. A place `lacks` so much at most."""
         pairs = zip(self._tariffs, lacks, strict=True)
         top = max(t.per_injection * min(_HEADROOM * lack, t.limit.max()) for t, lack in pairs)
         grid = np.linspace(self._start, max(top, self._start + 1e-3), points)
-        found = Course(grid, [], [], [], [], [])
+        found = PeakCourse(grid, [], [], [], [], [])
         stages: list[tuple[Floats, Floats, Floats]] = []
         slope = np.zeros((pricing.graph.layers[-1].contexts, points))
         for place in reversed(range(len(self._tariffs))):
@@ -69,7 +71,7 @@ class Ratchet(OtherBlock):
 
         below: Floats = np.ones((1, points))  # the chance that the peak is at or below each point
         for place, (price, injection, pull) in enumerate(stages):
-            nodes, before = pricing.nodes[place], pricing.at_nodes(place, below)
+            before = pricing.at_nodes(place, below)
             # The peak rises to where the pull is 0, which is shared between two points.
             share = np.clip(pull[:, 1:] / np.maximum(np.diff(pull), 1e-300), 0, 1)
             share = np.pad(
@@ -79,12 +81,11 @@ class Ratchet(OtherBlock):
             found.prices.append((mass * price).sum(axis=1))
             found.injections.append((mass * injection).sum(axis=1))
             found.rises.append((mass - np.diff(before, prepend=0)) @ grid)
-            below = np.zeros(found.slopes[place].shape)
-            np.add.at(below, nodes.context, nodes.arrival[:, None] * after)
+            below = pricing.at_contexts(place, after)
             found.peaks.append(np.diff(below, prepend=0) @ grid)
         return found
 
-    def net_costs(self, pricing: Pricing, course: Course) -> list[Floats]:
+    def net_costs(self, pricing: Pricing, course: PeakCourse) -> list[Floats]:
         """By node, the charge less the premium that it earns at the prices."""
         return [
             self._charge * rise
@@ -117,7 +118,7 @@ class Ratchet(OtherBlock):
             kept.insert(0, price)
         return lines, kept
 
-    def bearable(self, pricing: Pricing, course: Course) -> list[Floats]:
+    def bearable(self, pricing: Pricing, course: PeakCourse) -> list[Floats]:
         """The course's prices, less any premium that would make an ever higher peak pay."""
         return self._lines(pricing, course.prices, course.injections)[1]
 
@@ -127,7 +128,7 @@ class Ratchet(OtherBlock):
         lines, _ = self._lines(pricing, [prices[:, self.bus] for prices in pricing.prices])
         return float(lines[place][context] @ [1, state[0]])
 
-    def guide(self, pricing: Pricing, course: Course) -> JointCuts:
+    def guide(self, pricing: Pricing, course: PeakCourse) -> JointCuts:
         """Cuts that hold a policy's peak near the course's. They are no bound: `value` is."""
         lines, _ = self._lines(pricing, [prices[:, self.bus] for prices in pricing.prices])
         grid, pools = course.grid, []

@@ -79,7 +79,7 @@ class Remainder:
         self,
         place: int,
         auction: Auction | None,
-        kin: Sequence[FamilyBids],
+        families: Sequence[FamilyBids],
         features: Floats,
         contexts: Ints,
         found: Solutions,
@@ -94,7 +94,7 @@ class Remainder:
             found.duals[..., None]
             + (np.abs(found.duals[..., None]) + self._split.usual_price / 4) / 32 * _OFFSETS
         )
-        for turn in range(_ROUNDS - bool(kin) if bidding else 1):
+        for turn in range(_ROUNDS - bool(families) if bidding else 1):
             if turn:
                 prices = _closer(prices, found.duals)
             powers = 0 * prices
@@ -103,7 +103,7 @@ class Remainder:
                     [auction.total_bids(p) for p in np.moveaxis(prices, 2, 0)], axis=2
                 )
             offered = 0 * prices
-            for own in kin:
+            for own in families:
                 offered[:, own.family.bus] += own.ask(prices[:, own.family.bus]).sum(axis=1)
             # Tangents leave a family's curve a little uneven.
             totals, powers = powers + offered, np.maximum.accumulate(powers + offered, axis=2)
@@ -121,14 +121,18 @@ class Remainder:
                 found.future[rows] = solved.columns[:, bids.stop :].sum(axis=1)
                 taken = solved.columns[:, bids].reshape(len(rows), buses, len(_OFFSETS) - 1)
                 injection[rows] = powers[rows, :, 0] + taken.sum(axis=2)
-        if kin:
-            injection -= _share_out(kin, totals, offered, injection, found)
+        if families:
+            injection -= _share_out(families, totals, offered, injection, found)
         if auction and self._split.fleet.count:
             auction.clear_at(injection, found.duals)
 
 
 def _share_out(
-    kin: Sequence[FamilyBids], totals: Floats, offered: Floats, injection: Floats, found: Solutions
+    families: Sequence[FamilyBids],
+    totals: Floats,
+    offered: Floats,
+    injection: Floats,
+    found: Solutions,
 ) -> Floats:
     """Settle the families where all bids come to `injection`, and return their part of it."""
     reached = totals[..., 1:] >= np.minimum(injection, totals[..., 1:].max(axis=2))[..., None]
@@ -138,7 +142,7 @@ def _share_out(
         for table in (totals, offered)
     )
     share = np.clip((injection - low) / np.maximum(high - low, 1e-300), 0, 1)
-    for own in kin:
+    for own in families:
         own.settle(step[:, own.family.bus, 0], share[:, own.family.bus], found)
     return least + share * (most - least)
 

@@ -38,7 +38,7 @@ class ClearingRule(Rule):
         learning: Learning,
         tables: Tables,
         matching: Matching,
-        kin: Sequence[FamilyCosts],
+        families: Sequence[FamilyCosts],
         tick: Tick,
         threads: int,
         *,
@@ -56,10 +56,10 @@ class ClearingRule(Rule):
             )
             for cuts in learning.cuts
         ]
-        self._kin = [copy.copy(costs) for costs in kin]
-        for costs in () if learns else self._kin:
+        self._families = [copy.copy(costs) for costs in families]
+        for costs in () if learns else self._families:
             costs.lessons = costs.lessons.with_own_dead_ends()
-        self._orders = None if self._others or kin else split.merit_orders
+        self._orders = None if self._others or families else split.merit_orders
         self._remainder = Remainder(split, [rule.pools for rule in self._others])
 
     def auction(self, place: int, states: Floats, outcomes: Ints, values: Floats | None) -> Auction:
@@ -70,14 +70,14 @@ class ClearingRule(Rule):
     def _family_bids(
         self, place: int, states: Floats, outcomes: Ints, features: Floats
     ) -> list[FamilyBids]:
-        kin = self._kin if place in self._split.fleet.places else []
-        return [FamilyBids(costs, place, states, outcomes, features) for costs in kin]
+        families = self._families if place in self._split.fleet.places else []
+        return [FamilyBids(costs, place, states, outcomes, features) for costs in families]
 
     def solve(
         self, place: int, states: Floats, outcomes: Ints, values: Floats | None = None
     ) -> Solutions:
         found = Solutions.empty(len(states), self.problem.programs[place])
-        size = max(1, _ENTRIES // found.columns.shape[1] // (4 if self._kin else 1))
+        size = max(1, _ENTRIES // found.columns.shape[1] // (4 if self._families else 1))
         threads = self._threads if self._orders and len(states) >= 8 else 1
         batches = np.array_split(
             np.arange(len(states)), threads * -(-len(states) // (size * threads)) or 1
@@ -112,8 +112,8 @@ class ClearingRule(Rule):
             else None
         )
         if not self._orders:
-            kin = self._family_bids(place, states, outcomes, features)
-            self._remainder.clear(place, auction, kin, features, contexts, found)
+            families = self._family_bids(place, states, outcomes, features)
+            self._remainder.clear(place, auction, families, features, contexts, found)
         elif auction:
             auction.clear_against(self._orders[place], found)
         if auction:

@@ -70,7 +70,7 @@ class Tuning(NamedTuple):
     finest_grid: int = 8  # parts of a cell: finer ones add under 0.02% to the bound
     points_per_clearing: int = 40  # grid points that take as long as clearing one member
     sampled_paths: int = 120  # for the statistical bound: fewer leave a margin of over 3%
-    sampled_kin: int = 12  # of a family, whose members take thirty times as long as the fleet's
+    sampled_of_family: int = 12  # its members take thirty times as long as the fleet's
     search_trials: int = 10  # states at which each is cut in a step
     proof_trials: int = 25  # and in a proof
     trial_paths: int = 5  # that replace the oldest of them each time

@@ -1,5 +1,6 @@
 """Times that only a whole column shows to be such, written again as ordinary stamps."""
 
+import calendar
 import datetime as dt
 import re
 from collections.abc import Callable
@@ -140,4 +141,6 @@ def _date(*cells: str) -> str | None:
     year = full_year(year)
     if len(rest) == 2:
         return f"{year}-{rest[0]}-{rest[1]}"
-    return str(dt.date(year, 1, 1) + dt.timedelta(rest[0] - 1)) if rest[0] <= 366 else None
+    if rest[0] > 365 + calendar.isleap(year):
+        return None
+    return str(dt.date(year, 1, 1) + dt.timedelta(rest[0] - 1))

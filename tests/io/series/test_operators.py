@@ -359,3 +359,13 @@ def test_messages_name_the_files_own_column_and_the_cause(save):
         fx.read_series(save("time;x", "2024-01-13 00:00 CST;1"))
     first = fx.read_series(save("time;x", "2024-01-13 00:00 CST;1"), timezone="Asia/Shanghai")
     assert first.index[0] == pd.Timestamp("2024-01-12 16:00Z")
+
+
+def test_only_a_leap_year_has_a_day_366(tmp_path):
+    path = tmp_path / "days.csv"
+    rows = "".join(f"{{0}};{day};{hour};1\n" for day in (365, 366) for hour in range(24))
+    path.write_text("YEAR;DOY;HR;wind\n" + rows.format(2024))
+    assert str(fx.read_series(path, "wind").index[-1]) == "2024-12-31 23:00:00"
+    path.write_text("YEAR;DOY;HR;wind\n" + rows.format(2023))
+    with pytest.raises(fx.InputError, match="366"):
+        fx.read_series(path, "wind")

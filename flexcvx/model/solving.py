@@ -35,15 +35,16 @@ def solve_exactly(
             done = sum(first.prelude.dropped(settled))
             progress(SolveProgress(name, done, nodes, time.perf_counter() - began))
 
-    def value(problem: Scaled, solution: TreeSolution) -> float:
+    def certified(problem: Scaled, solution: TreeSolution, is_conic: bool = False) -> TreeSolution:
         columns = [decisions.columns for decisions in solution.decisions]
-        return nested_values(problem.original, risks, solution.levels, columns)[0]
-
-    def certified(problem: Scaled, solution: TreeSolution) -> TreeSolution:
-        objective = value(problem, solution)
+        objective, _, _ = nested_values(problem.original, risks, solution.levels, columns)
         certify(
             problem, solution.visits(problem.graph), objective, final=True, doubt=solution.doubt
         )
+        # An interior point stays a little off an optimum of 0, which the simplex method meets.
+        if is_conic and solver is None and 0 < abs(objective) <= RESOLUTION * problem.cost_unit:
+            with suppress(SolveError):
+                return certified(problem, solve_tree(problem, risks, report, patient=False))
         share, unit = problem.smallest_unit(max(1, abs(objective) / problem.cost_unit / len(risks)))
         if share > TOLERANCE:
             return solution
@@ -53,14 +54,6 @@ def solve_exactly(
             "of its own, against these prices"
         )
         return replace(solution, notes=(note,))
-
-    def crisp(problem: Scaled, conic: TreeSolution) -> TreeSolution:
-        """An interior point stays a little off an optimum of 0, which the simplex method meets."""
-        conic = certified(problem, conic)
-        if solver is None and 0 < abs(value(problem, conic)) <= RESOLUTION * problem.cost_unit:
-            with suppress(SolveError):
-                return certified(problem, solve_tree(problem, risks, report, patient=False))
-        return conic
 
     def attempt(problem: Scaled) -> TreeSolution:
         nonlocal decomposes
@@ -77,7 +70,8 @@ def solve_exactly(
         if next(attempts) < _CONIC_ATTEMPTS:
             try:
                 with suppress(exact.Unsolved):
-                    return crisp(problem, exact.solve(problem, risks, solver, report))
+                    conic = exact.solve(problem, risks, solver, report)
+                    return certified(problem, conic, is_conic=True)
             except Rejected as rejection:
                 if rejection.calls_for_other_than(problem.scales):
                     raise

@@ -27,7 +27,7 @@ _REVISIT = 4  # the best trial is tried again this often, as its value is a lowe
 def needs_search(problem: Scaled) -> bool:
     first = problem.programs[0]
     many = len(first.outgoing) - first.incoming > _FEW_DECISIONS
-    return problem.prelude.exists and many
+    return problem.prelude.exists and many and not problem.graph.is_cyclic
 
 
 class LevelSearch:

@@ -7,11 +7,9 @@ where d is a cycle's discount. Sweeps bring U towards values for which r is the 
 
 import numpy as np
 
-from flexcvx.checks import Floats
-from flexcvx.deciding.rule import grouped
-from flexcvx.sddp.envelope import Points
 from flexcvx.sddp.inner_bound import InnerBound
 from flexcvx.sddp.laps import Laps
+from flexcvx.sddp.pools import values_at
 from flexcvx.training.bounds import Estimate
 from flexcvx.training.tuning import TUNING
 
@@ -30,7 +28,8 @@ class CycleBound(InnerBound):
     def estimate(self, rng: np.random.Generator) -> Estimate:
         self._close_ring(rng)
         ends, best = self._points[self._end], np.inf
-        ends = ends._replace(values=self._lower_values(ends))
+        cuts = self._rule.pools[self._end - 1]
+        ends = ends._replace(values=values_at(cuts, ends.states, ends.contexts))
         lower = self._rule.value(self._first, self._rule.problem.initial, np.zeros(1, np.intp))
         for_ever = self._discount / (1 - self._discount)
         for sweep in range(1, TUNING.most_sweeps + 1):
@@ -62,9 +61,3 @@ class CycleBound(InnerBound):
                 break
             states, contexts = fresh[self._end]
             walkers = rng.integers(len(states), size=count * (lap < _LED_LAPS))
-
-    def _lower_values(self, ends: Points) -> Floats:
-        values = np.zeros(len(ends.states))
-        for context, rows in grouped(ends.contexts):
-            values[rows] = self._rule.pools[self._end - 1][context].value(ends.states[rows])
-        return values

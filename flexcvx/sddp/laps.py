@@ -11,11 +11,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from flexcvx.checks import Floats, Ints
-from flexcvx.deciding.rule import grouped
 from flexcvx.engines import Future, Status
 from flexcvx.errors import InputError
 from flexcvx.sddp.explorer import Explorer
 from flexcvx.sddp.floors import Box, cycle_floors
+from flexcvx.sddp.pools import values_at
 from flexcvx.sddp.residuals import Residuals, residuals
 from flexcvx.sddp.rule import CutRule
 from flexcvx.training.tuning import TUNING
@@ -130,12 +130,9 @@ class Laps:
 
     def _rises(self, states: Floats, contexts: Ints) -> Floats:
         """By how much W tops V at each state."""
-        rises = [
-            self._starts[context].value(states[rows]) - self._ends[context].value(states[rows])
-            for context, rows in grouped(contexts)
-            if self._is_entered[context]
-        ]
-        return np.concatenate(rises or [np.zeros(1)])
+        own = states[self._is_entered[contexts]], contexts[self._is_entered[contexts]]
+        rises = values_at(self._starts, *own) - values_at(self._ends, *own)
+        return rises if rises.size else np.zeros(1)
 
     def _proven(self, near: Residuals) -> float:
         """The least rise in any state at all."""

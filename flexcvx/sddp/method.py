@@ -78,11 +78,7 @@ class Sddp:
             self.stall_paths *= math.sqrt(self._usual_paths)
         usual, layers = TUNING.sample_solves.of(batched), problem.graph.layers
         self.sample_solves = sum(max(usual, 24 * layer.branching) for layer in layers)
-        self._search = (
-            LevelSearch(self._rule)
-            if needs_search(problem) and not problem.graph.is_cyclic
-            else None
-        )
+        self._search = LevelSearch(self._rule) if needs_search(problem) else None
         self._laps = Laps(self._rule, iterations) if problem.graph.is_cyclic else None
         explorer, has_rounds = Explorer(problem, iterations), crew.is_remote and not has_threads
         self._explore = self._laps or (Rounds(crew, deadline, explorer) if has_rounds else explorer)

@@ -1,7 +1,12 @@
 """The cuts of a whole horizon: a pool for each place and context."""
 
 import copy
+from collections.abc import Sequence
 
+import numpy as np
+
+from flexcvx.checks import Floats, Ints
+from flexcvx.deciding.rule import grouped
 from flexcvx.scaling import Scaled
 from flexcvx.sddp.cuts import Pool
 from flexcvx.sddp.floors import floors
@@ -27,6 +32,14 @@ def new_pools(problem: Scaled) -> Pools:
             zip(problem.programs, floors(problem), strict=True)
         )
     ]
+
+
+def values_at(pools: Sequence[Pool], states: Floats, contexts: Ints) -> Floats:
+    """The bound at each state, from the pool of its context."""
+    values = np.zeros(len(states))
+    for context, rows in grouped(contexts):
+        values[rows] = pools[context].value(states[rows])
+    return values
 
 
 def snapshot(pools: Pools) -> Pools:

@@ -1,5 +1,7 @@
 """Seeded small models of members written in many ways, for price decomposition."""
 
+import dataclasses
+
 import cvxpy as cp
 import numpy as np
 from portfolios import MEASURES, balance, plant, unit
@@ -99,6 +101,22 @@ def worn_store(stage):
     stage.consume(flow)
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Cascades(fx.Unit):
+    """Two lakes, of which the upper must be nearly empty in the end, however dear that is."""
+
+    last: float = 0.5
+
+    def build(self, stage):
+        upper = stage.state("upper", initial=np.linspace(1.5, 2.4, self.members), lower=0)
+        lower = stage.state("lower", initial=0.5, lower=0, upper=3)
+        down, out = (stage.control(name, lower=0, upper=0.8) for name in ("down", "out"))
+        stage.require(upper.end == upper.start - down, lower.end == lower.start + down - out)
+        stage.require(upper.end <= stage.at([9, 9, self.last]), name="drawdown")
+        stage.cost(stage.at([3, 2, 0]) * down + 0.1 * cp.exp(out))
+        stage.inject(down + out)
+
+
 def made(build):
     return lambda rng, **place: type(unit(build))(**place)
 
@@ -149,4 +167,21 @@ def small_model(seed, kinds=None, *, grid=None, risk=None):
         discount=rng.choice([1, 0.9]),
         terminal=terminal if "battery" in units else None,
         **sites,
+    )
+
+
+def mixed_fleet(last=0.5):
+    """Simple members, a family, and two blocks that need cuts of their own."""
+    capacity = fx.Each(np.linspace(0.2, 0.6, 20))
+    units = {
+        "gas": plant(up_cost=[0.5, 2, 1], up_limit=20),
+        "batteries": fx.Storage(capacity=capacity, charge_limit=0.1, discharge_limit=0.1),
+        "lakes": Cascades(members=5, last=last),
+        "ponds": Cascades(members=2),
+    }
+    return fx.Model(
+        units,
+        balance=balance(demand=8, wind=fx.Random("wind"), spill_cost=0.3),
+        uncertainty=fx.Independent(wind=[0, 4, 10]),
+        stages=STAGES,
     )

@@ -16,6 +16,7 @@ import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
 from distributed.utils import get_mp_context
+from member_kinds import mixed_fleet
 from portfolios import plant, windy
 from stand_in_cluster import StandInCluster
 from threadpoolctl import ThreadpoolController
@@ -23,6 +24,8 @@ from threadpoolctl import ThreadpoolController
 import flexcvx as fx
 from flexcvx.model.policy import future_costs
 from flexcvx.parallel import Crew, one_thread
+from flexcvx.prices import family_search, other_search
+from flexcvx.training.tuning import TUNING
 
 
 def make_model():
@@ -75,6 +78,16 @@ def test_training_reaches_the_optimum(workers):
     model = make_model()
     policy = model.train("l2:radius=0.2", gap=1e-5, workers=workers)
     assert policy.lower_bound == pytest.approx(model.solve("l2:radius=0.2").objective, rel=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::flexcvx.FlexcvxWarning")
+def test_prices_do_not_depend_on_the_workers(workers, monkeypatch):
+    monkeypatch.setattr(other_search, "TUNING", TUNING._replace(stages_for_processes=0))
+    monkeypatch.setattr(family_search, "CHUNK", 3)
+    model, options = mixed_fleet(), {"method": "prices", "iterations": 1, "upper_bound": "none"}
+    alone, spread = (model.train(workers=own, **options) for own in (None, workers))
+    assert spread.lower_bound == alone.lower_bound
+    xr.testing.assert_identical(spread.evaluate(), alone.evaluate())
 
 
 def test_simulation_does_not_depend_on_the_workers(workers):

@@ -37,11 +37,15 @@ class Mould(NamedTuple):
         self, given: Floats, rows: Ints, members: Ints, prices: Floats
     ) -> tuple[Floats, Floats]:
         """Each instance's features and gains, from its row of the `given` ones and its price."""
-        tables = (at(vector, given) for vector in (self.numbers, self.gains))
-        numbers, gains = (
-            table.reshape(len(table), len(self.columns), -1)[rows * (len(table) > 1), members]
-            for table in tables
-        )
+        first, last = members.min(), members.max() + 1
+
+        def picked(vector: Affine) -> Floats:
+            width = len(vector.base) // len(self.columns)
+            table = at(vector.take(np.arange(first * width, last * width)), given)
+            table = table.reshape(len(table), last - first, width)
+            return table[rows * (len(table) > 1), members - first]
+
+        numbers, gains = picked(self.numbers), picked(self.gains)
         numbers[:, self.coupled_costs] -= prices[:, None] * gains
         return numbers, gains
 

@@ -1,7 +1,6 @@
 """A family's future costs under given prices: a few cuts for each member, at its trial states."""
 
 import copy
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,16 +12,17 @@ from flexcvx.deciding.rule import Tick
 from flexcvx.engines import Future, Solutions, StageSolver, Status
 from flexcvx.prices.family import Family
 from flexcvx.prices.pricing import Pricing
+from flexcvx.prices.team import slices
 from flexcvx.sddp.cuts import Pool
 from flexcvx.sddp.feasibility import Obstacle, obstacles
 
 _COARSE, _FINE = 4, 24  # tangents per doubling, in the search and in a proof or a policy
-_CHUNK = 64  # members that are solved at once
+CHUNK = 64  # members that are solved at once, and that a worker takes
 _FLOOR = -1e6  # stands in where no trial state gave a cut, which leaves the costs unproven
 
 
 class Lessons(NamedTuple):
-    """What is kept of a family as the prices change."""
+    """What is kept of some members of a family as the prices change."""
 
     trials: Floats  # (places, members, states to cut at, entries), the latest first
     dead_ends: dict[tuple[int, int, int], Pool]  # after a place, by member and plain context
@@ -32,6 +32,17 @@ class Lessons(NamedTuple):
 
     def copied(self) -> "Lessons":
         return self.with_own_dead_ends()._replace(trials=self.trials.copy())
+
+    def of(self, members: Ints) -> "Lessons":
+        """From those of the whole family, a copy for `members`."""
+        own = set(members.tolist())
+        dead_ends = {key: pool for key, pool in self.dead_ends.items() if key[1] in own}
+        return Lessons(self.trials[:, members], dead_ends).with_own_dead_ends()
+
+    def update(self, members: Ints, own: "Lessons") -> None:
+        """Take theirs back into those of the whole family."""
+        self.trials[:, members] = own.trials
+        self.dead_ends.update(own.dead_ends)
 
 
 class Instances(NamedTuple):
@@ -47,7 +58,7 @@ class Instances(NamedTuple):
 
 
 class FamilyCosts:
-    """Those of the `members`, in rising order. The dead ends that they meet go into `lessons`."""
+    """Those of the `members`, in rising order. What they learn goes into their `lessons`."""
 
     def __init__(
         self, family: Family, pricing: Pricing, lessons: Lessons, members: Ints, threads: int
@@ -58,7 +69,7 @@ class FamilyCosts:
         shape = len(members), pricing.graph.layers[-1].contexts, 1, family.entries.shape[1] + 2
         nothing = Future.at_least(0.0, family.entries.shape[1]).rows
         # After each place: (members, contexts, cuts, the row of a `Future`).
-        self._cuts = {family.places[-1]: np.broadcast_to(nothing, shape)}
+        self.cuts = {family.places[-1]: np.broadcast_to(nothing, shape)}
 
     def cut(self, trials: int, *, limited: bool) -> None:
         """Go back through the stages, cutting at so many of the latest trial states."""
@@ -66,8 +77,8 @@ class FamilyCosts:
         for place in reversed(self.family.places[1:]):
             transition, parts = self.pricing.transition(place), []
             nominal = self.pricing.graph.layers[place].transition
-            for chunk in self._chunks():
-                states = self.lessons.trials[place, chunk, :trials]
+            for own in slices(len(self.members), CHUNK):
+                chunk, states = self.members[own], self.lessons.trials[place, own, :trials]
                 asked = self._at_every_node(place, chunk, states[:, None])
                 found = self.solve(place, asked, decisions=False, limited=limited)[0]
                 self.learn_dead_ends(place, asked, found)
@@ -80,7 +91,7 @@ class FamilyCosts:
                 cuts = _over_nodes(transition, rows)
                 missing = _over_nodes(nominal, failed.reshape(shape))
                 parts.append(self._filled(cuts, missing > 0))
-            self._cuts[place - 1] = np.concatenate(parts)
+            self.cuts[place - 1] = np.concatenate(parts)
 
     def _filled(self, cuts: Floats, is_missing: np.ndarray) -> Floats:
         """The cuts, with one that holds in place of each that is missing."""
@@ -88,10 +99,6 @@ class FamilyCosts:
         spare[is_missing.all(axis=2)] = Future.at_least(_FLOOR, cuts.shape[3] - 2).rows
         self.is_proven &= not is_missing.all(axis=2).any()
         return np.where(is_missing[..., None], spare, cuts)
-
-    def _chunks(self) -> Iterator[Ints]:
-        for first in range(0, len(self.members), _CHUNK):
-            yield self.members[first : first + _CHUNK]
 
     def _at_every_node(self, place: int, members: Ints, states: Floats) -> Instances:
         """For `states` of the shape (members, nodes or 1, trials, entries)."""
@@ -112,7 +119,7 @@ class FamilyCosts:
         self, place: int, asked: Instances, *, decisions: bool = True, limited: bool = True
     ) -> tuple[Solutions, Floats]:
         """The solutions and, with `decisions`, what each injects."""
-        mould, cuts, graph = self.family.moulds[place], self._cuts[place], self.pricing.graph
+        mould, cuts, graph = self.family.moulds[place], self.cuts[place], self.pricing.graph
         features, gains = mould.features(asked.features, asked.rows, asked.members, asked.prices)
         keys = asked.members * cuts.shape[1] + graph.layers[place].context[asked.nodes]
         keys, which = np.unique(keys, return_inverse=True)
@@ -218,8 +225,7 @@ class FamilyCosts:
             onward = found.columns[:, family.moulds[place].program.outgoing]
             states = np.where(found.status[:, None] == Status.OPTIMAL, onward, states)
             new = states.reshape(len(self.members), len(paths), -1)
-            old = trials[place + 1, self.members, : -len(paths)]
-            trials[place + 1, self.members] = np.concatenate([new, old], axis=1)
+            trials[place + 1] = np.concatenate([new, trials[place + 1, :, : -len(paths)]], axis=1)
 
 
 def _over_nodes(transition: sp.csr_array, table: Floats) -> Floats:

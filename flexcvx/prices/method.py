@@ -1,21 +1,22 @@
 """Price decomposition, as a method for the training loop."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
 from flexcvx.checks import Floats, Ints
 from flexcvx.deciding.tree import Walk
-from flexcvx.errors import InputError, UnboundedError
+from flexcvx.errors import InputError
 from flexcvx.prices import grids
 from flexcvx.prices.ascent import Ascent
 from flexcvx.prices.family_search import FamilySearch
 from flexcvx.prices.futures import MemberCosts
 from flexcvx.prices.learning import Learning
+from flexcvx.prices.other_search import OtherSearch
 from flexcvx.prices.others import Answer
 from flexcvx.prices.passes import Course, Passes, Response
 from flexcvx.prices.pricing import Pricing
+from flexcvx.prices.team import threads_and_cluster
 from flexcvx.risk import is_neutral
 from flexcvx.training.bounds import Bound
 from flexcvx.training.deadline import Deadline
@@ -36,15 +37,16 @@ class PriceSearch:
     ) -> None:
         self.futures, self._deadline, self._workers = futures, deadline, options.workers
         self._split, self._fleet, learnt = futures.split, futures.split.fleet, futures.learning
-        futures.threads = options.workers if isinstance(options.workers, int) else 1
+        futures.threads = threads_and_cluster(options.workers)[0]
         self._ascent = Ascent(futures.split, learnt.pricing, learnt.plans)
         self._grids = learnt.grids
         self._is_averse = not all(map(is_neutral, futures.risks))
         self._sample, self._weights = _sample(self._fleet.swings(), TUNING.sampled_members)
         self._families = [
-            FamilySearch(family, lessons, futures.threads, self._tick_solves)
+            FamilySearch(family, lessons, options.workers, self._tick_solves)
             for family, lessons in zip(self._split.families, learnt.lessons, strict=True)
         ]
+        self._takers = OtherSearch(self._split.price_takers, options.workers, deadline.tick)
         self._family_samples = [
             _sample(
                 np.mean([own.swings(place) for place in own.places], axis=0),
@@ -168,13 +170,12 @@ class PriceSearch:
     def _ask_others(self, pricing: Pricing, rng: np.random.Generator) -> None:
         """Their answers jump with the prices, so the prices see a running mean."""
         self._answers += 1
-        tick, share = self._deadline.tick, 2 / (self._answers + 1)
+        share = 2 / (self._answers + 1)
         nothing = [np.zeros(1)] * len(pricing.prices)
         power, values = (
             _added(nothing, part, 1 - share) for part in self._others or (nothing, nothing)
         )
-        for block in self._split.price_takers:
-            new = block.answer(pricing, block.train(pricing, 1, rng, tick, limited=True), tick)
+        for new in self._takers.answers(pricing, rng):
             power, values = _added(power, new.power, share), _added(values, new.values, share)
         self._others = Answer(power, values)
 
@@ -188,21 +189,16 @@ class PriceSearch:
         value, marginals = Passes(Course.of(fleet, fine), self._workers, self._tick).value(
             pricing, keep=True
         )
-        later, cuts = settlement.later, []
-        bound = float(value[0] + later[0][0, 0])
-        tick = self._deadline.tick
-        for block in self._split.others:
-            train = partial(block.train, pricing, TUNING.others_passes, rng, tick)
-            try:
-                own = settlement.guides.get(block) or train(limited=False)
-                bound += block.value(pricing, own, 0, own.problem.initial, 0)
-            except UnboundedError:  # at these prices, that is
-                own, bound = train(limited=True), -np.inf
-            cuts.append(own)
-        families = [search.prove(pricing, rng) for search in self._families]
-        bound += sum(
-            own.value(0, own.family.problem.initial[own.family.entries], 0) for own in families
-        )
+        later, families = settlement.later, []
+        bound, cuts = self._takers.prove(pricing, rng)
+        bound += float(value[0] + later[0][0, 0])
+        for ratchet, guide in settlement.guides.items():
+            bound += ratchet.value(pricing, guide, 0, guide.problem.initial, 0)
+            cuts[ratchet] = guide
+        for search in self._families:
+            cost, costs = search.prove(pricing, rng)
+            bound += cost
+            families.append(costs)
         self._bounds.append(max(bound, self._bounds[-1]))
         if bound >= futures.learning.bound:
             futures.learn(
@@ -211,7 +207,7 @@ class PriceSearch:
                     self._grids,
                     parts,
                     settlement.plans,
-                    cuts,
+                    [cuts[block] for block in self._split.others],
                     [own.lessons for own in families],
                     later,
                     self._stores,

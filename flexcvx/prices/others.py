@@ -19,6 +19,7 @@ from flexcvx.risk import Expectation
 from flexcvx.scaling import Scaled
 from flexcvx.sddp.cuts import Pool
 from flexcvx.sddp.futures import JointCuts
+from flexcvx.sddp.pools import Pools
 from flexcvx.sddp.rule import CutRule
 from flexcvx.uncertainty import Graph, Layer
 
@@ -46,6 +47,13 @@ class Answer(NamedTuple):
     values: list[Floats]  # of each node, from its stage on
 
 
+class Experience(NamedTuple):
+    """What is kept of a block as the prices change, by place."""
+
+    trials: list[Floats]  # the states that it has lately visited
+    dead_ends: list[dict[int, Pool]]  # by plain context
+
+
 class OtherBlock:
     def __init__(self, problem: Scaled, kept: Sequence[np.ndarray]) -> None:
         self.entries = [
@@ -65,11 +73,11 @@ class OtherBlock:
             column_units=tuple(u[k] for u, k in zip(problem.column_units, kept, strict=True)),
         )
         self._clipped = tuple(clipped(p, np.arange(p.incoming, p.columns), REACH) for p in programs)
-        self._trials = [
+        trials = [
             np.pad(self._problem.initial, (0, p.incoming - len(self.entries[0])))[None]
             for p in programs
         ]
-        self._dead_ends: list[dict[int, Pool]] = [{} for _ in programs]  # by plain context
+        self.experience = Experience(trials, [{} for _ in programs])
 
     def priced(self, pricing: Pricing, *, limited: bool = False) -> Scaled:
         layers = [
@@ -89,18 +97,22 @@ class OtherBlock:
             self._problem, graph=graph, programs=programs, full_price=programs
         )
 
+    def future_costs(self, pricing: Pricing, pools: Pools, *, limited: bool) -> JointCuts:
+        risks = [Expectation()] * len(pools)
+        return JointCuts(self.priced(pricing, limited=limited), risks, pools, _DENSITY)
+
     def train(
         self, pricing: Pricing, passes: int, rng: np.random.Generator, tick: Tick, *, limited: bool
     ) -> JointCuts:
         """Fresh cuts for these prices, at the states that the block has lately visited."""
-        problem = self.priced(pricing, limited=limited)
-        layers, plain = problem.graph.layers, pricing.graph.plain[1:]
+        layers, plain = pricing.graph.layers, pricing.graph.plain[1:]
         pools = [
             [self._pool(place, own) for own in plain[place].tolist()]
             for place in range(len(layers))
         ]
-        futures = JointCuts(problem, [Expectation()] * len(layers), pools, _DENSITY)
-        rule, trials = CutRule(problem, futures.risks, pools, _DENSITY, tick), self._trials
+        futures = self.future_costs(pricing, pools, limited=limited)
+        rule = CutRule(futures.problem, futures.risks, pools, _DENSITY, tick)
+        trials = lately = self.experience.trials
         for _ in range(passes):
             for place in range(len(layers) - 1, 0, -1):
                 states, count = trials[place], layers[place - 1].contexts
@@ -109,11 +121,12 @@ class OtherBlock:
                 )
             visited, _ = follow(rule, pricing.graph.sample(stratified(rng, _PATHS, len(layers))))
             trials = [_distinct(visited[place]) for place in range(len(layers))]
-            self._trials = [
+            lately = [
                 _distinct(np.vstack(pair))[: 2 * _PATHS]
-                for pair in zip(trials, self._trials, strict=True)
+                for pair in zip(trials, lately, strict=True)
             ]
-        for known, own, contexts in zip(self._dead_ends, pools, plain, strict=True):
+        self.experience = self.experience._replace(trials=lately)
+        for known, own, contexts in zip(self.experience.dead_ends, pools, plain, strict=True):
             for pool, context in zip(own, contexts.tolist(), strict=True):
                 if pool.causes:
                     empty = Pool(-np.inf, pool.points.shape[1], selective=False)
@@ -123,8 +136,8 @@ class OtherBlock:
     def _pool(self, place: int, plain: int) -> Pool:
         last = place == len(self.outgoing) - 1
         pool = Pool(0.0 if last else -np.inf, len(self.outgoing[place]), selective=False)
-        if plain in self._dead_ends[place]:
-            _copy_dead_ends(self._dead_ends[place][plain], pool)
+        if known := self.experience.dead_ends[place].get(plain):
+            _copy_dead_ends(known, pool)
         return pool
 
     def value(

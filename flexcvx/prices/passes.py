@@ -1,21 +1,20 @@
 """Running the members' dynamic programs over the horizon, a few members to each task."""
 
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from flexcvx.checks import Floats, Ints
-from flexcvx.parallel import Crew, Workers
+from flexcvx.parallel import Workers
 from flexcvx.prices.fleet import Fleet, Outlook
 from flexcvx.prices.grids import Grids
 from flexcvx.prices.members import Interval, Offer
 from flexcvx.prices.pricing import Pricing, edges_of
 from flexcvx.prices.recursion import Ahead, Nodes, step_back, step_forward
+from flexcvx.prices.team import Count, Team, slices, threads_and_cluster
 
-Result = TypeVar("Result")
-_CHUNK = 16  # members whose tables stay in the processor's cache. Results do not depend on workers
+_CHUNK = 16  # members whose tables stay in the processor's cache.
 
 
 class Course(NamedTuple):
@@ -85,8 +84,17 @@ def _backward(
     yield later[:, :, 0, 0].sum(axis=0)
 
 
-def _value(course: Course, task: tuple[Sequence[Nodes], Ints, bool]) -> tuple[Floats, Marginals]:
-    (nodes, members, keep), kept = task, Marginals([], [])
+def _work(course: Course, nodes: Sequence[Nodes], members: Ints) -> float:
+    """In grid points."""
+    size = sum(len(own.order) + len(own.parent) / 6 for own in nodes)
+    return float(len(members) * size * course.grids[0].shape[1])
+
+
+def _value(
+    course: Course, job: tuple[Sequence[Nodes], bool], members: Ints, tick: Count
+) -> tuple[Floats, Marginals]:
+    (nodes, keep), kept = job, Marginals([], [])
+    tick(_work(course, nodes, members))
     for found in _backward(course, nodes, members, course.start[members]):
         if keep and isinstance(found, Ahead):
             kept.slopes.insert(0, found.later[:, :, 1].astype(np.float32))
@@ -94,8 +102,11 @@ def _value(course: Course, task: tuple[Sequence[Nodes], Ints, bool]) -> tuple[Fl
     return np.asarray(found), kept
 
 
-def _respond(course: Course, task: tuple[Sequence[Nodes], Ints, Floats, bool]) -> Response:
-    nodes, members, weights, valued = task
+def _respond(
+    course: Course, job: tuple[Sequence[Nodes], bool], group: tuple[Ints, Floats], tick: Count
+) -> Response:
+    (nodes, valued), (members, weights) = job, group
+    tick(_work(course, nodes, members))
     grid = course.start[members]
     mass = np.ones((len(members), 1, 1))
     found = Response([], [], [], [])
@@ -125,41 +136,17 @@ def _respond(course: Course, task: tuple[Sequence[Nodes], Ints, Floats, bool]) -
 
 
 class Passes:
-    """A number of `workers` means threads, as the compiled code runs without Python's lock."""
-
     def __init__(
-        self,
-        course: Course,
-        workers: Workers = None,
-        tick: Callable[[float], None] = lambda work: None,
+        self, course: Course, workers: Workers = None, tick: Count = lambda work: None
     ) -> None:
-        self._course, self._tick = course, tick
-        self._threads = Crew(workers, None).size if isinstance(workers, int) else 1
-        self._crew = Crew(None if isinstance(workers, int) else workers, course)
+        threads, cluster = threads_and_cluster(workers)
+        self._course, self._team = course, Team(cluster, course, tick, threads)
         self._everyone = np.arange(len(course.start))
-
-    def _map(self, function: Callable[[Course, Any], Result], tasks: list[Any]) -> Iterator[Result]:
-        if self._threads == 1:
-            results = self._crew.map(function, tasks)
-        else:
-            pool = ThreadPoolExecutor(self._threads)
-            results = pool.map(lambda task: function(self._course, task), tasks)
-        try:
-            for (nodes, members, *_), result in zip(tasks, results, strict=True):
-                yield result
-                size = sum(len(own.order) + len(own.parent) / 6 for own in nodes)
-                self._tick(len(members) * size * self._course.grids[0].shape[1])
-        finally:
-            if self._threads > 1:
-                pool.shutdown(cancel_futures=True)
-
-    def _chunks(self, count: int) -> list[slice]:
-        return [slice(first, first + _CHUNK) for first in range(0, count, _CHUNK)]
 
     def value(self, pricing: Pricing, *, keep: bool) -> tuple[Floats, Marginals | None]:
         """A lower bound on the members' cost under the prices, from each first context."""
         nodes, count = pricing.nodes[-len(self._course.offers) :], len(self._everyone)
-        keep, total = keep and not self._crew.is_remote, np.zeros(int(nodes[0].parent.max()) + 1)
+        keep, total = keep and not self._team.is_remote, np.zeros(int(nodes[0].parent.max()) + 1)
         shapes = [
             (count * keep, int(n.context.max()) + 1, g.shape[1])
             for n, g in zip(nodes, self._course.grids, strict=True)
@@ -167,9 +154,9 @@ class Passes:
         kept = Marginals(
             [np.empty(s, np.float32) for s in shapes], [np.empty(s[:2]) for s in shapes]
         )
-        chunks = self._chunks(count)
-        tasks = [(nodes, self._everyone[chunk], keep) for chunk in chunks]
-        for chunk, (value, part) in zip(chunks, self._map(_value, tasks), strict=True):
+        chunks = slices(count, _CHUNK)
+        done = self._team.map(_value, (nodes, keep), [self._everyone[chunk] for chunk in chunks])
+        for chunk, (value, part) in zip(chunks, done, strict=True):
             total += value
             for whole, own in zip(kept, part, strict=True):
                 for table, rows in zip(whole, own, strict=False):
@@ -181,11 +168,11 @@ class Passes:
     ) -> Response:
         """The weighted response of some members. Every list has an entry for the prelude too."""
         nodes, layers = pricing.nodes[-len(self._course.offers) :], pricing.graph.layers
-        tasks = [(nodes, members[c], weights[c], valued) for c in self._chunks(len(members))]
+        groups = [(members[own], weights[own]) for own in slices(len(members), _CHUNK)]
         power: list[Floats] = [np.zeros(price.shape) for price in pricing.prices]
         values, parts = [np.zeros(len(chance)) for chance in pricing.chances], []
         stores = [np.zeros(layer.contexts) for layer in layers]
-        for part in self._map(_respond, tasks):
+        for part in self._team.map(_respond, (nodes, valued), groups):
             parts.append(part.visits)
             for place, own, value, held in zip(
                 range(-len(nodes), 0), part.power, part.values, part.stores, strict=True

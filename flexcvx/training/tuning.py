@@ -76,6 +76,7 @@ class Tuning(NamedTuple):
     trial_paths: int = 5  # that replace the oldest of them each time
     others_every: int = 4  # steps between two answers of the blocks on the general route
     others_passes: int = 3
+    stages_for_processes: int = 200  # of all those blocks: fewer are done before a process starts
     # SDDP
     walk_patience: int = 40  # cuts can take many walks to close in on a degenerate optimum
     stage_seconds: float = 6e-3  # of solving in an iteration: ten times what Python adds

@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import xarray as xr
+from member_kinds import Cascades
 from places import SAMPLES
 from portfolios import balance, plant
 from pytest import approx
@@ -36,22 +37,6 @@ class Houses(fx.Unit):
         stage.require(wall.end == wall.start - 0.3 * flow)
         stage.cost(cp.power(cp.pos(cp.abs(air.end - 21) - 0.2), self.exponent))
         stage.consume(heat)
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Cascades(fx.Unit):
-    """Two lakes, of which the upper must be nearly empty in the end, however dear that is."""
-
-    last: float = 0.5
-
-    def build(self, stage):
-        upper = stage.state("upper", initial=np.linspace(1.5, 2.4, self.members), lower=0)
-        lower = stage.state("lower", initial=0.5, lower=0, upper=3)
-        down, out = (stage.control(name, lower=0, upper=0.8) for name in ("down", "out"))
-        stage.require(upper.end == upper.start - down, lower.end == lower.start + down - out)
-        stage.require(upper.end <= stage.at([9, 9, self.last]), name="drawdown")
-        stage.cost(stage.at([3, 2, 0]) * down + 0.1 * cp.exp(out))
-        stage.inject(down + out)
 
 
 def town(units, stages=3):

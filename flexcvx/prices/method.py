@@ -41,7 +41,11 @@ class PriceSearch:
         self._ascent = Ascent(futures.split, learnt.pricing, learnt.plans)
         self._grids = learnt.grids
         self._is_averse = not all(map(is_neutral, futures.risks))
-        self._sample, self._weights = _sample(self._fleet.swings(), TUNING.sampled_members)
+        # A large fleet's time goes to the passes over all, so a larger sample costs little.
+        size = min(self._fleet.count // TUNING.price_steps, TUNING.largest_sample)
+        self._sample, self._weights = _sample(
+            self._fleet.swings(), max(size, TUNING.sampled_members)
+        )
         self._families = [
             FamilySearch(family, lessons, options.workers, self._tick_solves)
             for family, lessons in zip(self._split.families, learnt.lessons, strict=True)
@@ -87,15 +91,7 @@ class PriceSearch:
         if self.futures.learning.is_inherited:
             self._prove_inherited(passes, rng)
             return _PATHS
-        if self._has_settled():
-            if self._can_sample_more() and self._rung >= 2:
-                self._sample, self._weights = _sample(self._fleet.swings(), 2 * len(self._sample))
-                self._measure_sample(passes, rng)
-                self._ascent.cool()
-            elif self._can_climb():
-                self._climb()
-            else:
-                self._ascent.cool()
+        self._prepare(passes, rng)
         for step in range(1, TUNING.price_steps):
             if self._split.price_takers and step % TUNING.others_every == 1:
                 self._ask_others(self._ascent.trial, rng)
@@ -110,6 +106,21 @@ class PriceSearch:
         }
         self._prove(rng)
         return _PATHS
+
+    def _prepare(self, passes: Passes, rng: np.random.Generator) -> None:
+        """Change whatever holds the bound back: the memory, the sample, or the steps' length."""
+        if not self._has_settled():
+            if self._rung >= 2 and len(self._bounds) == 2:  # one iteration brings prices close
+                self._ascent.cool()
+            return
+        if self._can_climb():
+            self._climb()
+            if self._rung <= 2:  # the prices have far to go
+                return
+        elif self._can_sample_more():
+            self._sample, self._weights = _sample(self._fleet.swings(), 2 * len(self._sample))
+            self._measure_sample(passes, rng)
+        self._ascent.cool()
 
     def _prove_inherited(self, passes: Passes, rng: np.random.Generator) -> None:
         """Bound the optimum at prices that are already good, so that no step can lose them."""
@@ -247,7 +258,8 @@ class PriceSearch:
             return False
         rise = self._bounds[-1] - self._bounds[-2]
         is_early = self._rung < (1 if self._families else 2)
-        return is_early or not rise > TUNING.settled_prices * abs(self._bounds[-1])
+        enough = TUNING.nearly_settled_prices if self._can_climb() else TUNING.settled_prices
+        return is_early or not rise > enough * abs(self._bounds[-1])
 
     def _climb(self) -> None:
         problem, levels = self._split.problem, self._levels(self._rung + 1)

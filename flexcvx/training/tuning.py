@@ -44,14 +44,14 @@ class Tuning(NamedTuple):
     small_fleet_tree: int = 3000
     usual_price_gap: float = 0.01  # what prices reach on a small tree
     # Price decomposition
-    sampled_members: int = 48  # whose response, corrected now and then, stands for all
+    sampled_members: int = 32  # whose response, corrected now and then, stands for all
     largest_sample: int = 200  # the sample doubles when its errors hold the bound back
     price_steps: int = 20  # between two proofs, which then take about a third of the time
     first_rate: float = 0.3  # of the usual price, for an imbalance of the fleet's whole swing
     least_rate: float = 0.01  # below this, prices that chatter would stop before they arrive
     rate_growth: float = 1.1
     rate_cut: float = 0.8
-    cooling: float = 0.4  # of the rates, each time the bound has settled with nothing left to add
+    cooling: float = 0.4  # of the rates, once the prices only swing about the best ones
     momentum: float = 0.85
     averaged_steps: int = 8  # about one swing of the prices
     thorough_rounds: int = 8  # times the clearings of a step, since a schedule must fit its prices
@@ -64,7 +64,8 @@ class Tuning(NamedTuple):
     memory_ladder: tuple[tuple[int, int], ...] = ((130, 5), (400, 12), (1000, 25))
     least_store_share: float = 0.05  # of a step in the mean of what the fleet holds
     trend_width: float = 0.6  # in standard deviations of the memory, to smooth what the fleet holds
-    settled_prices: float = 0.004  # the bound's rise in an iteration, below which memory is added
+    nearly_settled_prices: float = 0.02  # the bound's rise in an iteration, before memory is added
+    settled_prices: float = 0.004  # and before the steps are shortened again
     table_entries: float = 3e8  # of the members' future costs: 1.2 GB
     proof_points: float = 3e8  # on the grids of one proof: a few seconds
     finest_grid: int = 8  # parts of a cell: finer ones add under 0.02% to the bound

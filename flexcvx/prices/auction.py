@@ -65,6 +65,11 @@ class Auction:
         self.stranded |= np.maximum(low, reach[0]) > np.minimum(high, reach[1]) + 3 * ROUNDING
         crossed = np.any(limits.moves[0] > limits.moves[1] + ROUNDING, axis=1)
         self._is_feasible = ~self.stranded.any(axis=1) & ~crossed
+        needed, worth = np.zeros((1, offer.width.shape[1])), np.full(fleet.count, -np.inf)
+        if run_up := fleet.run_ups.get(place):
+            moves = run_up.least((limits.keep * start)[:, ramps.member])
+            needed = np.ascontiguousarray(members.steps(self._posed, ramps.move, moves))
+            worth[ramps.member] = run_up.worth
         self._now = clearing.Situation(
             start,
             onward.context,
@@ -77,6 +82,8 @@ class Auction:
             tables.later_slopes[place],
             tables.later[place],
             float(members.program.discount),
+            needed,
+            worth,
         )
         self._amounts = np.zeros((len(start), offer.width.shape[1]))
         self._prices = np.zeros((len(start), len(members.program.couplings)))

@@ -27,6 +27,8 @@ class Situation(NamedTuple):
     later_slope: Floats  # (members, contexts, points), in single precision
     later: Floats  # (members, contexts), at the grid's middle point
     discount: float
+    run_up: Floats  # (rows, steps): the least that is taken of each step
+    run_up_worth: Floats  # by member: unless a unit of its level would cost more than this
 
 
 @helper
@@ -50,6 +52,7 @@ def _answer(
     v, last = min(i, len(offer.keep) - 1), now.grid.shape[1] - 1
     z, table = (now.context[i], now.beside[i], now.share[i]), now.later_slope
     k, r = min(i, len(now.own_slope) - 1), min(i, len(now.low) - 1)
+    u = min(i, len(now.run_up) - 1)
     for m in members:
         power = offer.fixed_power[v, m] + offer.start_power[v, m] * now.start[i, m]
         idle = offer.keep[v, m] * now.start[i, m] + offer.drift[v, m]
@@ -87,7 +90,8 @@ def _answer(
                     now.grid[m, b] - now.grid[m, a]
                 )
                 target = min(max(target, now.low[r, m]), now.high[r, m])
-            amounts[s] = min(max((target - level) / gain, 0.0), offer.width[v, s])
+            least = now.run_up[u, s] if -worth < now.run_up_worth[m] else 0.0
+            amounts[s] = min(max((target - level) / gain, least), offer.width[v, s])
             power += amounts[s] * offer.power[v, s]
         powers[m] = power
 

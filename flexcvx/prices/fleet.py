@@ -11,6 +11,7 @@ from flexcvx.prices.members import WIDEST, Interval, Limits, Members, Posed
 from flexcvx.prices.pricing import edges_of
 from flexcvx.prices.ramps import Ramps, Safe
 from flexcvx.prices.reading import Reading
+from flexcvx.prices.run_ups import RunUp, Stage, run_ups
 from flexcvx.scaling import Scaled
 
 _PIECES = 12
@@ -137,6 +138,21 @@ class Fleet:
         )
         sound[first.member] &= (low <= high + ROUNDING).all(axis=0)
         return sound
+
+    @cached_property
+    def run_ups(self) -> dict[int, RunUp]:
+        return (
+            run_ups(
+                {
+                    place: Stage(
+                        self.members[place], self.ramps[place], self.features[place], start, posed
+                    )
+                    for place, (start, _, posed) in self.outlooks.items()
+                }
+            )
+            if self.safe
+            else {}
+        )
 
     def end_costs(
         self, place: int, grid: Floats, features: Floats | None = None, limits: Limits | None = None

@@ -232,6 +232,23 @@ class Members:
         small &= np.isfinite(offer.fixed_cost).all(axis=0)
         return np.asarray(small & (np.bincount(step_owner, bad.any(axis=0), self.count) == 0))
 
+    def fallback_costs(self, offer: Offer) -> Floats:
+        """What each move pays at least for a unit of level; infinite if it injects or is free."""
+        is_fallback = ((offer.power == 0) & (offer.gain > 0) & (offer.cost > 0)).all(axis=0)
+        rates = (offer.cost / np.where(is_fallback, offer.gain, 1)).min(axis=0) * is_fallback
+        least = np.full(len(self.owner), np.inf)
+        np.minimum.at(least, self._move, rates)
+        return np.where(least > 0, least, np.inf)
+
+    def steps(self, posed: Posed, chosen: Ints, values: Floats) -> Floats:
+        """The amounts that bring the `chosen` moves to `values`, and leave the others at 0."""
+        width, wanted = posed.offer.width, np.zeros((len(values), len(self.owner)))
+        wanted[:, chosen] = posed.sign[:, chosen] * (values - posed.origin[:, chosen])
+        own = width * np.isin(self._move, chosen)
+        before = np.cumsum(own, axis=1) - own
+        before -= before[:, np.searchsorted(self._move, self._move)]
+        return np.clip(wanted[:, self._move] - before, 0, width)
+
     def moves(self, posed: Posed, amounts: Floats) -> Floats:
         return posed.origin + posed.sign * (amounts @ self._steps_sum)
 

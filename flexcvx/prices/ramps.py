@@ -13,7 +13,7 @@ from flexcvx.checks import Floats, Ints
 from flexcvx.prices.blocks import at, ramp_entries
 from flexcvx.prices.members import FAR, Interval, Limits, Members
 
-_POINTS = 33
+POINTS = 33
 _ROUNDING = 1e-9
 
 
@@ -25,7 +25,7 @@ class Safe(NamedTuple):
     high: Floats
 
     def levels(self, move: Floats) -> Interval:
-        return _between(self.moves, self.low, move), _between(self.moves, self.high, move)
+        return interpolated(self.moves, self.low, move), interpolated(self.moves, self.high, move)
 
 
 class Ramps:
@@ -77,11 +77,11 @@ class Ramps:
         low = np.maximum(limits.level[0][:, self.member].max(0), -FAR)[:, None]
         high = np.minimum(limits.level[1][:, self.member].min(0), FAR)[:, None]
         if later is None:
-            moves = np.linspace(first, last, _POINTS, axis=-1)
+            moves = np.linspace(first, last, POINTS, axis=-1)
             return Safe(moves, low + 0 * moves, high + 0 * moves)
         room = np.minimum(high, later.high) - np.maximum(low, later.low)
         ends = _where_positive(later.moves, room + _ROUNDING)
-        moves = np.linspace(np.maximum(first, ends[0]), np.minimum(last, ends[1]), _POINTS, axis=-1)
+        moves = np.linspace(np.maximum(first, ends[0]), np.minimum(last, ends[1]), POINTS, axis=-1)
         below, above = (levels.T for levels in later.levels(moves.T))
         return Safe(moves, np.maximum(low, below), np.minimum(high, above))
 
@@ -99,12 +99,12 @@ class Ramps:
         last = np.minimum(limits.moves[1][:, self.move], safe.moves[:, -1])
         low = np.maximum(moves[0], (first - rise).max(0))
         high = np.minimum(moves[1], (last + fall).min(0))
-        before = np.linspace(low, high, _POINTS)[:, None]  # (points, outcomes, members)
+        before = np.linspace(low, high, POINTS)[:, None]  # (points, outcomes, members)
         window = np.maximum(before - fall, first), np.minimum(before + rise, last)
         found = []
         for sign, starts in zip((1, -1), self._starts(limits, safe), strict=True):
             best = np.take_along_axis(safe.moves[None], (sign * starts).argmin(-1)[..., None], -1)
-            level = _between(safe.moves, starts, np.clip(best[..., 0], *window))
+            level = interpolated(safe.moves, starts, np.clip(best[..., 0], *window))
             found.append(sign * (sign * level / limits.keep[:, self.member]).max(axis=1).T)
         empty = (low > high + _ROUNDING) | (first > last + _ROUNDING).any(0)
         return Safe(before[:, 0].T, np.where(empty[:, None], np.nan, found[0]), found[1])
@@ -120,13 +120,13 @@ class Ramps:
         return np.maximum(before - fall, first), np.minimum(before + rise, last)
 
 
-def _between(points: Floats, values: Floats, where: Floats) -> Floats:
+def interpolated(points: Floats, values: Floats, where: Floats) -> Floats:
     """Interpolate `values` (..., members, points) at `where` (..., members)."""
     span = np.maximum(points[:, -1] - points[:, 0], 1e-300)
-    position = np.clip(np.nan_to_num((where - points[:, 0]) / span), 0, 1) * (_POINTS - 1)
-    left = np.minimum(position.astype(np.intp), _POINTS - 2)
+    position = np.clip(np.nan_to_num((where - points[:, 0]) / span), 0, 1) * (POINTS - 1)
+    left = np.minimum(position.astype(np.intp), POINTS - 2)
     shape = np.broadcast_shapes(position.shape, values.shape[:-1])
-    values, left = np.broadcast_to(values, (*shape, _POINTS)), np.broadcast_to(left, shape)
+    values, left = np.broadcast_to(values, (*shape, POINTS)), np.broadcast_to(left, shape)
     below, above = (np.take_along_axis(values, (left + i)[..., None], -1)[..., 0] for i in (0, 1))
     return below + (position - left) * (above - below)
 

@@ -12,7 +12,7 @@ _STALLED = {
         "balance ties together, train with method 'prices'"
     ),
     "prices": (
-        "the prices cannot follow each member's state, and ramps are not foreseen, so some gap "
+        "the prices cannot follow each member's state, and the bound ignores ramps, so some gap "
         "stays. With few members try method 'sddp'; a backtest shows what the policy really costs"
     ),
 }

@@ -8,10 +8,13 @@ from flexcvx.checks import Floats
 from flexcvx.engines import Solutions, Status
 from flexcvx.prices import clearing
 from flexcvx.prices.fleet import ROUNDING, Fleet
+from flexcvx.prices.learning import Learning
 from flexcvx.prices.market import MeritOrder
 from flexcvx.prices.matching import Onward
-from flexcvx.prices.members import Offer, Posed
+from flexcvx.prices.members import Offer
+from flexcvx.prices.passes import Course, Marginals
 from flexcvx.prices.pricing import with_a_bus
+from flexcvx.prices.ramp_room import Pieces, Room
 
 _FREE = np.array(np.inf)
 
@@ -23,6 +26,21 @@ class Tables(NamedTuple):
     own_slopes: dict[int, Floats]
     later_slopes: dict[int, Floats]
     later: dict[int, Floats]
+    rooms: dict[int, Room]  # after each place but the last, if any member has ramps
+
+    @classmethod
+    def of(cls, fleet: Fleet, learning: Learning, course: Course, marginals: Marginals) -> "Tables":
+        grids, own, later, middles = (
+            dict(zip(fleet.places, part, strict=True))
+            for part in (course.grids, [slope for _, slope in course.end_costs], *marginals)
+        )
+        coarse, rooms = np.s_[..., :: learning.parts], {}
+        for place in fleet.places[1:] if fleet.safe else ():
+            slopes = own[place][coarse], later[place][coarse]
+            rooms[place - 1] = Room.before(
+                place, fleet, learning.pricing, grids[place][coarse], slopes
+            )
+        return cls(grids, own, later, middles, rooms)
 
 
 class Auction:
@@ -65,11 +83,8 @@ class Auction:
         self.stranded |= np.maximum(low, reach[0]) > np.minimum(high, reach[1]) + 3 * ROUNDING
         crossed = np.any(limits.moves[0] > limits.moves[1] + ROUNDING, axis=1)
         self._is_feasible = ~self.stranded.any(axis=1) & ~crossed
-        needed, worth = np.zeros((1, offer.width.shape[1])), np.full(fleet.count, -np.inf)
-        if run_up := fleet.run_ups.get(place):
-            moves = run_up.least((limits.keep * start)[:, ramps.member])
-            needed = np.ascontiguousarray(members.steps(self._posed, ramps.move, moves))
-            worth[ramps.member] = run_up.worth
+        self._pieces = Pieces(members, ramps, self._posed, len(start)) if self._safe else None
+        self._offer = self._pieces.offer if self._pieces else offer
         self._now = clearing.Situation(
             start,
             onward.context,
@@ -82,22 +97,34 @@ class Auction:
             tables.later_slopes[place],
             tables.later[place],
             float(members.program.discount),
-            needed,
-            worth,
+            *self._foresee_ramps(fleet, tables, place, start, onward),
         )
-        self._amounts = np.zeros((len(start), offer.width.shape[1]))
+        self._amounts = np.zeros((len(start), self._offer.width.shape[1]))
         self._prices = np.zeros((len(start), len(members.program.couplings)))
 
-    def _answer(
-        self, posed: Posed, now: clearing.Situation, prices: Floats
+    def _foresee_ramps(
+        self, fleet: Fleet, tables: Tables, place: int, start: Floats, onward: Onward
     ) -> tuple[Floats, Floats]:
-        amounts, powers = np.zeros(self._amounts.shape), np.zeros(now.start.shape)
-        clearing.answer(posed.offer, now, with_a_bus(prices), amounts, powers)
+        """Price the members' room to move, and give their run-ups with what those are worth."""
+        needed, worth = np.zeros((1, self._offer.width.shape[1])), np.full(fleet.count, -np.inf)
+        if self._pieces and place in tables.rooms:
+            self._pieces.count_room(tables.rooms[place], start, onward.context)
+        if self._pieces and (run_up := fleet.run_ups.get(place)):
+            kept = (self._posed.limits.keep * start)[:, self._ramps.member]
+            needed = self._pieces.amounts(run_up.least(kept))
+            worth[self._ramps.member] = run_up.worth
+        return needed, worth
+
+    def _answer(
+        self, offer: Offer, now: clearing.Situation, prices: Floats
+    ) -> tuple[Floats, Floats]:
+        amounts, powers = np.zeros((len(prices), offer.width.shape[1])), np.zeros(now.start.shape)
+        clearing.answer(offer, now, with_a_bus(prices), amounts, powers)
         return amounts, powers
 
     def bids(self, prices: Floats) -> Floats:
         """Each member's injection at these prices (instances, buses)."""
-        return self._answer(self._posed, self._now, prices)[1]
+        return self._answer(self._offer, self._now, prices)[1]
 
     def total_bids(self, prices: Floats) -> Floats:
         return self.bids(prices) @ (self._members.bus[:, None] == np.arange(prices.shape[1]))
@@ -105,7 +132,7 @@ class Auction:
     def _clear(self, market: Offer, surplus: Floats, guess: Floats) -> Floats:
         prices, bought = with_a_bus(guess), np.zeros((len(guess), market.width.shape[1]))
         clearing.clear(
-            self._posed.offer, market, self._now, with_a_bus(surplus), prices, self._amounts, bought
+            self._offer, market, self._now, with_a_bus(surplus), prices, self._amounts, bought
         )
         self._is_feasible &= ~np.isnan(prices).any(axis=1)
         self._prices = np.nan_to_num(prices[:, : guess.shape[1]])
@@ -132,7 +159,7 @@ class Auction:
     def settle(self, found: Solutions) -> None:
         """Write the members' decisions, their slopes and their future cost."""
         members, posed, now, amounts = self._members, self._posed, self._now, self._amounts
-        moves = members.moves(posed, amounts)
+        moves = members.moves(posed, self._pieces.joined(amounts) if self._pieces else amounts)
         if self._safe:  # with the ramped moves fixed, the other moves bring the levels to safety
             ramps, chosen = self._ramps, moves[:, self._ramps.move]
             limits = ramps.narrowed(posed.limits, (chosen, chosen))
@@ -140,12 +167,13 @@ class Auction:
             low, high = (side + 0 * now.start for side in (now.low, now.high))
             low[:, ramps.member], high[:, ramps.member] = self._safe.levels(chosen)
             pinned = members.posed(self._features, limits, self._range)
-            again, _ = self._answer(pinned, now._replace(low=low, high=high), self._prices)
+            settled = now._replace(low=low, high=high, run_up_worth=now.run_up_worth - np.inf)
+            again, _ = self._answer(pinned.offer, settled, self._prices)
             moves = np.where(
                 np.isin(members.owner, ramps.member), members.moves(pinned, again), moves
             )
         members.fill(self._features, posed.limits, moves, found.columns)
         slopes = np.zeros(now.start.shape)
-        clearing.appraise(posed.offer, now, with_a_bus(self._prices), amounts, found.future, slopes)
+        clearing.appraise(self._offer, now, with_a_bus(self._prices), amounts, found.future, slopes)
         found.slopes[:, members.start] = slopes
         found.status[~self._is_feasible] = Status.INFEASIBLE

@@ -98,13 +98,7 @@ class MemberCosts:
             )
             assert marginals
             self._matching = Matching(self.split, self.learning)
-            slopes = [slope for _, slope in course.end_costs]
-            self._tables = Tables(
-                *(
-                    dict(zip(self.split.fleet.places, part, strict=True))
-                    for part in (course.grids, slopes, *marginals)
-                )
-            )
+            self._tables = Tables.of(self.split.fleet, self.learning, course, marginals)
         return ClearingRule(
             self.problem,
             self.risks,

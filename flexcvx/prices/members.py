@@ -110,10 +110,10 @@ class Members:
         self._curved = np.flatnonzero(np.isin(self.column, self.dependents.roots))
         counts = np.ones(len(self.owner), np.intp)
         counts[self._curved], self._pieces = pieces, pieces
-        self._move = np.repeat(np.arange(len(counts)), counts)  # of each step
-        self._curved_steps = np.flatnonzero(counts[self._move] > 1)
-        self._steps_sum = _adding(self._move, len(counts))
-        self._first_step = np.searchsorted(self.owner[self._move], np.arange(self.count + 1))
+        self.move_of_step = np.repeat(np.arange(len(counts)), counts)
+        self._curved_steps = np.flatnonzero(counts[self.move_of_step] > 1)
+        self._steps_sum = _adding(self.move_of_step, len(counts))
+        self._first_step = np.searchsorted(self.owner[self.move_of_step], np.arange(self.count + 1))
 
     def _by_member(self, member: Ints, items: Ints) -> Ints:
         found = np.full(self.count, -1)
@@ -187,7 +187,11 @@ class Members:
         sign = np.where((gain < 0) | ((gain == 0) & (np.abs(upper) < np.abs(lower))), -1.0, 1.0)
         origin = np.where(sign < 0, upper, lower)
         start_cost, price = (at(vector, features) for vector in self._costs)
-        width, rate, paid = (upper - lower)[:, self._move], price[:, self._move], price * origin
+        width, rate, paid = (
+            (upper - lower)[:, self.move_of_step],
+            price[:, self.move_of_step],
+            price * origin,
+        )
         if self._curved.size:
             ends = [side[:, self._curved] for side in (lower, upper, origin)]
             pieces = self._tangents(features, limits.lower, *ends)
@@ -201,8 +205,8 @@ class Members:
         tables = [
             *(keep, drift + self.summed(gain * origin), *limits.level, self.summed(paid)),
             *(on_end * drift + self.summed(power * origin), start_cost, on_start + on_end * keep),
-            *(width, np.abs(gain)[:, self._move], rate * sign[:, self._move]),
-            (power * sign)[:, self._move],
+            *(width, np.abs(gain)[:, self.move_of_step], rate * sign[:, self.move_of_step]),
+            (power * sign)[:, self.move_of_step],
         ]
         height = max(map(len, tables))
         tables = [np.array(np.broadcast_to(t, (height, t.shape[1])), order="C") for t in tables]
@@ -224,7 +228,7 @@ class Members:
 
     def is_sound(self, offer: Offer) -> np.ndarray:
         """Which members' numbers are small enough. Only one without a level may be unlimited."""
-        step_owner = self.owner[self._move]
+        step_owner = self.owner[self.move_of_step]
         unlimited = self.end[step_owner] < 0
         unlimited[self._curved_steps] = False
         bad = ~(offer.width >= 0) | ~np.isfinite(offer.cost) | (~unlimited & (offer.width > WIDEST))
@@ -237,17 +241,17 @@ class Members:
         is_fallback = ((offer.power == 0) & (offer.gain > 0) & (offer.cost > 0)).all(axis=0)
         rates = (offer.cost / np.where(is_fallback, offer.gain, 1)).min(axis=0) * is_fallback
         least = np.full(len(self.owner), np.inf)
-        np.minimum.at(least, self._move, rates)
+        np.minimum.at(least, self.move_of_step, rates)
         return np.where(least > 0, least, np.inf)
 
-    def steps(self, posed: Posed, chosen: Ints, values: Floats) -> Floats:
-        """The amounts that bring the `chosen` moves to `values`, and leave the others at 0."""
-        width, wanted = posed.offer.width, np.zeros((len(values), len(self.owner)))
-        wanted[:, chosen] = posed.sign[:, chosen] * (values - posed.origin[:, chosen])
-        own = width * np.isin(self._move, chosen)
-        before = np.cumsum(own, axis=1) - own
-        before -= before[:, np.searchsorted(self._move, self._move)]
-        return np.clip(wanted[:, self._move] - before, 0, width)
+    def mean_rates(self, posed: Posed) -> Interval:
+        """What a unit of each move costs, over its whole range, and injects."""
+        offer, weight = posed.offer, posed.offer.width + 1e-12
+        cost, power = (
+            posed.sign * ((weight * table) @ self._steps_sum) / (weight @ self._steps_sum)
+            for table in (offer.cost, offer.power)
+        )
+        return cost, power
 
     def moves(self, posed: Posed, amounts: Floats) -> Floats:
         return posed.origin + posed.sign * (amounts @ self._steps_sum)

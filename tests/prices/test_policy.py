@@ -148,8 +148,8 @@ def test_the_command_says_which_method_it_chose(tmp_path):
 
 
 def test_a_wide_gap_is_said_plainly():
-    with pytest.warns(fx.FlexcvxWarning, match="the gap is wide: .* ramps are not foreseen"):
-        policy = small_model(0, ["battery", "car"], grid=False).train(method="prices")
+    with pytest.warns(fx.FlexcvxWarning, match="the gap is wide: .* the bound ignores ramps"):
+        policy = small_model(6, ["battery", "car"], grid=False).train(method="prices")
     assert "may cost" in repr(policy)
 
 

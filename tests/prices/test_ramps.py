@@ -1,11 +1,13 @@
-"""A member with ramps starts in time for a deadline, though its future cost ignores them."""
+"""A member with ramps looks ahead when it decides, though its future cost ignores them."""
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from portfolios import balance, plant, unit
 from pytest import approx
 
 import flexcvx as fx
+from flexcvx.model.policy import future_costs
 
 pytestmark = pytest.mark.filterwarnings("ignore::flexcvx.FlexcvxWarning")
 
@@ -46,24 +48,65 @@ def test_it_runs_up_to_a_deadline_by_hand(load, prices, powers):
     assert drawn(load, prices) == approx(powers, abs=0.05)
 
 
-def test_a_users_unit_whose_move_lowers_its_level():
+@pytest.mark.parametrize(
+    ("load", "prices", "powers"),
+    [
+        # A unit now, at 2, lets it take one more at 1, and the two replace two at 5.
+        (car([0, 0, 0, 4]), [2, 1, 5, 5], [1, 3, 0, 0]),
+        # More than 2 now would leave it drawing at 9.
+        (car([0, 0, 4], ramp_up=9, ramp_down=2), [1, 9, 1.5], [2, 0, 2]),
+    ],
+    ids=["before a cheap hour", "before a dear one"],
+)
+def test_it_keeps_room_to_move_by_hand(load, prices, powers):
+    assert drawn(load, prices) == approx(powers, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("prices", "powers"),
+    [
+        ([3, 2, 1, 9], [0, 1, 3, 0]),  # 0.8 * 1 + 3 = 3.8
+        ([2, 1, 5, 9], [1.528, 3.528, 0, 0]),  # 0.64 * 1.528 + 0.8 * 3.528 = 3.8
+    ],
+)
+def test_a_users_unit_whose_move_lowers_its_level(prices, powers):
     def leaky(stage):
         output = stage.state("output", initial=0, lower=-4, upper=0)
-        level = stage.state("level", initial=0, lower=stage.at([0, 0, 3.8]), upper=20)
+        level = stage.state("level", initial=0, lower=stage.at([0, 0, 3.8, 0]), upper=20)
         excuse = stage.control("excuse", lower=0, upper=9)
         stage.require(level.end == 0.8 * level.start - output.end + excuse)
         stage.require(output.start - output.end <= 2)
         stage.cost(10 * excuse)
         stage.inject(output.end)
 
-    # 0.8 * 1 + 3 = 3.8
-    assert drawn(unit(leaky), [3, 2, 1]) == approx([0, 1, 3], abs=0.05)
+    assert drawn(unit(leaky), prices) == approx(powers, abs=0.05)
 
 
 def test_it_does_not_run_up_for_a_limit_that_seldom_comes():
     load = car([0, 0, 2], power_limit=fx.Random("plug", scale=[0, 0, 1], offset=[4, 4, 0]))
     plug = fx.Independent(plug=[0, 4], probability=[0.01, 0.99])
     assert drawn(load, [3, 2, 1], uncertainty=plug)[:2] == approx([0, 0], abs=1e-6)
+
+
+def test_a_ramped_move_with_a_curved_and_random_cost():
+    def heater(stage):
+        power = stage.state("power", initial=0, lower=0, upper=4)
+        heat = stage.state("heat", initial=0, lower=stage.at([0, 0, 0, 6]), upper=9)
+        boost = stage.control("boost", lower=0, upper=9)
+        stage.require(heat.end == heat.start + power.end + boost)
+        stage.require(power.end - power.start <= 1.5, power.start - power.end <= 1.5)
+        stage.cost(0.05 * cp.square(power.end) + stage.at(fx.Random("fee")) * power.end + 9 * boost)
+        stage.consume(power.end)
+
+    model = fx.Model(
+        {"gas": plant(up_cost=[3, 2.5, 1, 4], up_limit=50), "heater": unit(heater)},
+        balance=balance(demand=1, shed_cost=99),
+        uncertainty=fx.Independent(fee=[0, 0.4]),
+        stages=4,
+    )
+    policy = model.train(method="prices", iterations=2)
+    assert future_costs(policy).split.fleet.count == 1
+    assert 1 - 1e-6 <= policy.evaluate().objective / model.solve().objective < 1.05
 
 
 def test_cars_with_ramps_come_close_to_the_optimum():

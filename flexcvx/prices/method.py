@@ -110,17 +110,16 @@ class PriceSearch:
     def _prepare(self, passes: Passes, rng: np.random.Generator) -> None:
         """Change whatever holds the bound back: the memory, the sample, or the steps' length."""
         if not self._has_settled():
-            if self._rung >= 2 and len(self._bounds) == 2:  # one iteration brings prices close
+            # A first iteration that beats the rung below has brought the prices close.
+            if self._rung >= 2 and len(self._bounds) == 2 and self._bounds[-1] > self._below:
                 self._ascent.cool()
-            return
-        if self._can_climb():
+        elif self._can_climb():
             self._climb()
-            if self._rung <= 2:  # the prices have far to go
-                return
-        elif self._can_sample_more():
-            self._sample, self._weights = _sample(self._fleet.swings(), 2 * len(self._sample))
-            self._measure_sample(passes, rng)
-        self._ascent.cool()
+        else:
+            if self._can_sample_more():
+                self._sample, self._weights = _sample(self._fleet.swings(), 2 * len(self._sample))
+                self._measure_sample(passes, rng)
+            self._ascent.cool()
 
     def _prove_inherited(self, passes: Passes, rng: np.random.Generator) -> None:
         """Bound the optimum at prices that are already good, so that no step can lose them."""
@@ -229,25 +228,25 @@ class PriceSearch:
                 families,
             )
 
-    def _levels(self, rung: int) -> int | None:
-        """The levels of memory on a rung of the ladder, if it has that rung and they fit."""
+    def _levels(self, rung: int) -> int:
+        """The levels of memory that fit on a rung of the ladder; 0 if it has no such rung."""
         base = self.futures.split.problem.graph
-        if rung > (1 if self._families else len(TUNING.memory_ladder)):
-            return None
-        work, least = TUNING.memory_ladder[rung - 1]
-        work = work // 2 if self._families else work
+        ladder = TUNING.family_ladder if self._families else TUNING.memory_ladder
+        if rung > len(ladder):
+            return 0
+        work, least, most = ladder[rung - 1]
         per_level = max(len(layer.values) + layer.transition.nnz / 6 for layer in base.layers)
         members = self._fleet.count + 10 * sum(own.count for own in self._split.families)
         contexts = members * sum(layer.contexts for layer in base.layers)
         room = TUNING.table_entries / (max(contexts, 1) * grids.POINTS)
-        levels = int(min(max(least, work / per_level), room, 4 * least))
-        return levels if rung == 1 or levels > 1.3 * (self._levels(rung - 1) or np.inf) else None
+        return int(min(np.clip(work / per_level, least, most), room))
 
     def _can_climb(self) -> bool:
         gained = self._bounds[-1] - self._below
         worthwhile = self._rung < 2 or not gained < self._gap * abs(self._bounds[-1])
         remembers_all = self._ascent.trial.graph.remembers_all
-        return worthwhile and not remembers_all and (self._levels(self._rung + 1) or 0) > 1
+        fewest = 1.3 * self._levels(self._rung) if self._rung else 1
+        return worthwhile and not remembers_all and self._levels(self._rung + 1) > fewest
 
     def _can_sample_more(self) -> bool:
         return len(self._sample) < min(self._fleet.count, 0.7 * TUNING.largest_sample)
@@ -257,13 +256,11 @@ class PriceSearch:
         if len(self._bounds) < 2:
             return False
         rise = self._bounds[-1] - self._bounds[-2]
-        is_early = self._rung < (1 if self._families else 2)
         enough = TUNING.nearly_settled_prices if self._can_climb() else TUNING.settled_prices
-        return is_early or not rise > enough * abs(self._bounds[-1])
+        return self._rung < 2 or not rise > enough * abs(self._bounds[-1])
 
     def _climb(self) -> None:
         problem, levels = self._split.problem, self._levels(self._rung + 1)
-        assert levels
         signals = [
             power @ (1 / factor)
             for power, factor in zip(self._power, problem.coupling_factors, strict=True)
@@ -296,8 +293,9 @@ class PriceSearch:
         return self.futures.learning.bound
 
     def committed_cost(self) -> float:
-        """Infinite while more memory is to come, so that a pause is not taken for the end."""
-        return np.inf if self._can_climb() or len(self._bounds) < 3 else -np.inf
+        """Infinite until the last memory has settled, so that a pause is not taken for the end."""
+        is_over = not self._can_climb() and len(self._bounds) > 2 and self._has_settled()
+        return -np.inf if is_over else np.inf
 
     def proof(self, kind: str) -> Bound | None:
         if kind == "deterministic":

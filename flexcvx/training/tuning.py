@@ -60,8 +60,15 @@ class Tuning(NamedTuple):
     peak_points: int = 48  # on the grid of peaks; four times as many for a bound and a policy
     least_stress: float = 0.08  # the step of the probabilities towards the worst case
     plan_rounds: ByEngine = ByEngine(4, 3)  # clearings in a step, by whether the market is simple
-    # The work in a stage on each rung, in nodes, and the fewest levels of memory there.
-    memory_ladder: tuple[tuple[int, int], ...] = ((130, 5), (400, 12), (1000, 25))
+    # The work in a stage on each rung, in nodes, and the fewest and most levels of memory there.
+    # Each memory is made from the answers on the rung below, so a long stride spoils it.
+    memory_ladder: tuple[tuple[int, int, int], ...] = (
+        (0, 5, 5),
+        (400, 12, 17),
+        (1000, 25, 45),
+        (1000, 25, 100),
+    )
+    family_ladder: tuple[tuple[int, int, int], ...] = ((0, 5, 5), (65, 5, 20))
     least_store_share: float = 0.05  # of a step in the mean of what the fleet holds
     trend_width: float = 0.6  # in standard deviations of the memory, to smooth what the fleet holds
     nearly_settled_prices: float = 0.02  # the bound's rise in an iteration, before memory is added

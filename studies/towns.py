@@ -1,5 +1,7 @@
 """Invented fleets of cars, heat pumps and batteries, no two alike."""
 
+from functools import partial
+
 import numpy as np
 
 import flexcvx as fx
@@ -8,7 +10,7 @@ _HOURS = np.arange(24)
 _TARIFF = 0.22 + 0.1 * np.sin((_HOURS - 12) * np.pi / 12) + 0.12 * (np.abs(_HOURS - 18) <= 1)
 
 
-def _cars(rng: np.random.Generator, count: int) -> fx.Unit:
+def _cars(rng: np.random.Generator, count: int, ramp: float) -> fx.Unit:
     arrival = rng.integers(0, 10, count)
     departure = np.minimum(arrival + rng.integers(8, 18, count), 24)
     rating, hour = rng.choice([3.7, 7.4], count), _HOURS[:, None]
@@ -19,6 +21,8 @@ def _cars(rng: np.random.Generator, count: int) -> fx.Unit:
         capacity=fx.Each(1.15 * need),
         required=need * (hour + 1 >= departure),
         curtail_cost=fx.Each(rng.uniform(1, 1.5, count)),
+        ramp_up=fx.Each(ramp * rating),
+        ramp_down=fx.Each(ramp * rating),
     )
 
 
@@ -51,11 +55,26 @@ def _batteries(rng: np.random.Generator, count: int) -> fx.Unit:
     )
 
 
-def town(cars: int, heat_pumps: int, batteries: int, wind: fx.Markov | None = None) -> fx.Model:
+def town(
+    cars: int,
+    heat_pumps: int,
+    batteries: int,
+    wind: fx.Markov | None = None,
+    *,
+    seed: int = 1,
+    ramp: float = np.inf,
+) -> fx.Model:
     """A day that is bought in advance, less the `wind`'s error in standard deviations."""
-    rng, size = np.random.default_rng(1), cars + heat_pumps + batteries
-    counts = {_cars: cars, _heat_pumps: heat_pumps, _batteries: batteries}
-    units = {make.__name__[1:]: make(rng, count) for make, count in counts.items() if count}
+    rng, size = np.random.default_rng(seed), cars + heat_pumps + batteries
+    units = {
+        name: make(rng, count)
+        for name, make, count in (
+            ("cars", partial(_cars, ramp=ramp), cars),
+            ("heat_pumps", _heat_pumps, heat_pumps),
+            ("batteries", _batteries, batteries),
+        )
+        if count
+    }
     for step in range(3):  # regulation gets dearer the more is needed
         units[f"regulation{step}"] = fx.Conventional(
             up_cost=_TARIFF * (1 + step),

@@ -2,10 +2,12 @@
 
 import re
 
+import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from studies.depot import depot
+import flexcvx as fx
+from studies.depot import depot, folds
 
 
 @pytest.mark.filterwarnings("ignore::flexcvx.FlexcvxWarning")
@@ -17,3 +19,11 @@ def test_the_policy_is_judged_beside_its_baselines():
         for name in ("policy", "perfect foresight")
     )
     assert best <= ours
+
+
+def test_each_day_is_tested_once_by_a_policy_that_never_saw_it():
+    pairs = folds(fx.synthetic_history_path(), "quarters")
+    tested = np.concatenate([test["day"] for _, test in pairs])
+    assert len(pairs) == 4
+    for training, test in pairs:
+        assert np.array_equal(np.sort(np.r_[training["day"], test["day"]]), np.unique(tested))

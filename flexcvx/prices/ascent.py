@@ -68,6 +68,11 @@ class Ascent:
         ]
         self._restart(pricing, self._split.plans.first(pricing, self.plans))
 
+    @property
+    def has_cooled(self) -> bool:
+        """Since the memory last changed."""
+        return self._warmth < 1
+
     def cool(self) -> None:
         """Take shorter steps, since the prices only swing about."""
         self._warmth *= TUNING.cooling

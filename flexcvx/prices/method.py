@@ -109,16 +109,17 @@ class PriceSearch:
 
     def _prepare(self, passes: Passes, rng: np.random.Generator) -> None:
         """Change whatever holds the bound back: the memory, the sample, or the steps' length."""
-        if not self._has_settled():
-            # A first iteration that beats the rung below has brought the prices close.
-            if self._rung >= 2 and len(self._bounds) == 2 and self._bounds[-1] > self._below:
-                self._ascent.cool()
-        elif self._can_climb():
+        has_settled, can_climb = self._has_settled(), self._can_climb()
+        if has_settled and can_climb and (self._rung < 2 or self._ascent.has_cooled):
             self._climb()
-        else:
-            if self._can_sample_more():
-                self._sample, self._weights = _sample(self._fleet.swings(), 2 * len(self._sample))
-                self._measure_sample(passes, rng)
+            if self._rung > 2:  # from here on the old prices nearly fit
+                self._ascent.cool()
+            return
+        if has_settled and not can_climb and self._can_sample_more():
+            self._sample, self._weights = _sample(self._fleet.swings(), 2 * len(self._sample))
+            self._measure_sample(passes, rng)
+        # A first iteration that beats the rung below has brought the prices close.
+        if has_settled or (len(self._bounds) == 2 and self._bounds[-1] > self._below):
             self._ascent.cool()
 
     def _prove_inherited(self, passes: Passes, rng: np.random.Generator) -> None:
@@ -235,6 +236,8 @@ class PriceSearch:
         if rung > len(ladder):
             return 0
         work, least, most = ladder[rung - 1]
+        if base.tree_size <= work:  # it may be remembered in full, which no stride can spoil
+            most = ladder[-1][2]
         per_level = max(len(layer.values) + layer.transition.nnz / 6 for layer in base.layers)
         members = self._fleet.count + 10 * sum(own.count for own in self._split.families)
         contexts = members * sum(layer.contexts for layer in base.layers)
@@ -294,8 +297,8 @@ class PriceSearch:
 
     def committed_cost(self) -> float:
         """Infinite until the last memory has settled, so that a pause is not taken for the end."""
-        is_over = not self._can_climb() and len(self._bounds) > 2 and self._has_settled()
-        return -np.inf if is_over else np.inf
+        is_over = len(self._bounds) > 2 and self._ascent.has_cooled and self._has_settled()
+        return -np.inf if is_over and not self._can_climb() else np.inf
 
     def proof(self, kind: str) -> Bound | None:
         if kind == "deterministic":

@@ -1,7 +1,9 @@
 """Invented fleets of cars, heat pumps and batteries, no two alike."""
 
+from dataclasses import dataclass, replace
 from functools import partial
 
+import cvxpy as cp
 import numpy as np
 
 import flexcvx as fx
@@ -91,3 +93,26 @@ def town(
         demand=-1.1 * size, wind=fx.Random("wind", scale=0.6 * size), shed_cost=8, spill_cost=0.8
     )
     return fx.Model(units, balance=balance, uncertainty=wind, stages=24)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _WalledHouses(fx.Unit):
+    """Two linked states each: the air is heated, and trades warmth with a wall."""
+
+    def build(self, stage: fx.Stage) -> None:
+        assert isinstance(self.members, int)
+        heat = stage.control("heat", lower=0, upper=4)
+        air, wall = (stage.state(name, initial=21) for name in ("air", "wall"))
+        flow = cp.multiply(np.linspace(0.1, 0.3, self.members), wall.start - air.start)
+        stage.require(air.end == air.start + flow - 0.03 * (air.start - 5) + 0.5 * heat)
+        stage.require(wall.end == wall.start - 0.3 * flow)
+        stage.cost(0.2 * cp.square(cp.pos(cp.abs(air.end - 21) - 0.5)))
+        stage.consume(heat)
+
+
+def walled_town(streets: int, houses: int) -> fx.Model:
+    """A town whose heat pumps are in houses with walls. Each street is one unit."""
+    model = town(0, streets * houses, 0)
+    units = {name: unit for name, unit in model.units.items() if name != "heat_pumps"}
+    units |= {f"street{number}": _WalledHouses(members=houses) for number in range(streets)}
+    return replace(model, units=units)

@@ -36,10 +36,8 @@ class Tables(NamedTuple):
         )
         coarse, rooms = np.s_[..., :: learning.parts], {}
         for place in fleet.places[1:] if fleet.safe else ():
-            slopes = own[place][coarse], later[place][coarse]
-            rooms[place - 1] = Room.before(
-                place, fleet, learning.pricing, grids[place][coarse], slopes
-            )
+            tables = (table[place][coarse] for table in (grids, own, later))
+            rooms[place - 1] = Room.before(place, fleet, learning.pricing, *tables)
         return cls(grids, own, later, middles, rooms)
 
 
@@ -84,6 +82,8 @@ class Auction:
         crossed = np.any(limits.moves[0] > limits.moves[1] + ROUNDING, axis=1)
         self._is_feasible = ~self.stranded.any(axis=1) & ~crossed
         self._pieces = Pieces(members, ramps, self._posed, len(start)) if self._safe else None
+        if self._pieces and place in tables.rooms:
+            self._pieces.count_room(tables.rooms[place], start, onward.context)
         self._offer = self._pieces.offer if self._pieces else offer
         self._now = clearing.Situation(
             start,
@@ -97,18 +97,14 @@ class Auction:
             tables.later_slopes[place],
             tables.later[place],
             float(members.program.discount),
-            *self._foresee_ramps(fleet, tables, place, start, onward),
+            *self._run_ups(fleet, place, start),
         )
         self._amounts = np.zeros((len(start), self._offer.width.shape[1]))
         self._prices = np.zeros((len(start), len(members.program.couplings)))
 
-    def _foresee_ramps(
-        self, fleet: Fleet, tables: Tables, place: int, start: Floats, onward: Onward
-    ) -> tuple[Floats, Floats]:
-        """Price the members' room to move, and give their run-ups with what those are worth."""
+    def _run_ups(self, fleet: Fleet, place: int, start: Floats) -> tuple[Floats, Floats]:
+        """The least amount of each step, and what that is worth to each member."""
         needed, worth = np.zeros((1, self._offer.width.shape[1])), np.full(fleet.count, -np.inf)
-        if self._pieces and place in tables.rooms:
-            self._pieces.count_room(tables.rooms[place], start, onward.context)
         if self._pieces and (run_up := fleet.run_ups.get(place)):
             kept = (self._posed.limits.keep * start)[:, self._ramps.member]
             needed = self._pieces.amounts(run_up.least(kept))
@@ -165,9 +161,11 @@ class Auction:
             limits = ramps.narrowed(posed.limits, (chosen, chosen))
             limits.moves[0][:, ramps.move] = limits.moves[1][:, ramps.move] = chosen
             low, high = (side + 0 * now.start for side in (now.low, now.high))
-            low[:, ramps.member], high[:, ramps.member] = self._safe.levels(chosen)
+            below, above = self._safe.levels(chosen)
+            low[:, ramps.member] = np.maximum(low[:, ramps.member], below)
+            high[:, ramps.member] = np.minimum(high[:, ramps.member], above)
             pinned = members.posed(self._features, limits, self._range)
-            settled = now._replace(low=low, high=high, run_up_worth=now.run_up_worth - np.inf)
+            settled = now._replace(low=low, high=high, run_up=np.zeros((1, amounts.shape[1])))
             again, _ = self._answer(pinned.offer, settled, self._prices)
             moves = np.where(
                 np.isin(members.owner, ramps.member), members.moves(pinned, again), moves

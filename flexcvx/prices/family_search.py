@@ -1,6 +1,6 @@
-"""A family's part in the search for prices, a few members at a time."""
+"""The families' part in the search for prices, a few members at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -26,6 +26,7 @@ class _Round(NamedTuple):
 
 
 class _Group(NamedTuple):
+    family: int
     members: Ints
     weights: Floats
     lessons: Lessons  # their own
@@ -39,95 +40,113 @@ class _Proof(NamedTuple):
 
 
 class FamilySearch:
-    def __init__(self, family: Family, lessons: Lessons, workers: Workers, tick: Count) -> None:
-        self.family, self.everyone = family, (np.arange(family.count), np.ones(family.count))
-        self._lessons = lessons.of(self.everyone[0])
+    def __init__(
+        self, families: Sequence[Family], lessons: Sequence[Lessons], workers: Workers, tick: Count
+    ) -> None:
+        self._families, self._lessons = families, [own.copied() for own in lessons]
+        self.everyone = [(np.arange(own.count), np.ones(own.count)) for own in families]
         self._threads, cluster = threads_and_cluster(workers)
-        self._team = Team(cluster, family, tick)
+        self._team = Team(cluster, families, tick)
 
     def _map(
         self,
         job: Job[_Group, tuple[Result, Lessons]],
         pricing: Pricing,
         paths: list[Ints],
-        members: Ints,
-        weights: Floats,
-    ) -> Iterator[tuple[Ints, Result]]:
-        """Each group's members and result. What they learn is kept."""
+        chosen: Sequence[tuple[Ints, Floats]],
+    ) -> Iterator[tuple[_Group, Result]]:
+        """Each group of the `chosen` members, and its result. What they learn is kept."""
         groups = [
-            _Group(members[own], weights[own], self._lessons.of(members[own]))
+            _Group(family, members[own], weights[own], self._lessons[family].of(members[own]))
+            for family, (members, weights) in enumerate(chosen)
             for own in slices(len(members), CHUNK)
         ]
         done = self._team.map(job, _Round(pricing, paths, self._threads), groups)
         for group, (result, lessons) in zip(groups, done, strict=True):
-            self._lessons.update(group.members, lessons)
-            yield group.members, result
+            self._lessons[group.family].update(group.members, lessons)
+            yield group, result
+
+    def _paths(self, pricing: Pricing, rng: np.random.Generator, times: int) -> list[Ints]:
+        graph, count = pricing.graph, TUNING.trial_paths
+        times = times if self._families else 0
+        return [graph.sample(stratified(rng, count, len(graph.layers))) for _ in range(times)]
 
     def respond(
-        self, pricing: Pricing, members: Ints, weights: Floats, rng: np.random.Generator | None
+        self,
+        pricing: Pricing,
+        chosen: Sequence[tuple[Ints, Floats]],
+        rng: np.random.Generator | None,
     ) -> Response:
-        """The weighted response of some members. With `rng`, they then find new trial states."""
-        layers, paths = pricing.graph.layers, _paths(pricing, rng, 1) if rng else []
+        """That of some weighted members of each family. With `rng`, they find new trial states."""
+        layers, paths = pricing.graph.layers, self._paths(pricing, rng, 1) if rng else []
         power = [np.zeros(prices.shape) for prices in pricing.prices]
         values = [np.zeros(len(prices)) for prices in pricing.prices]
-        for _, (own_power, own_values) in self._map(_respond, pricing, paths, members, weights):
+        for _, (own_power, own_values) in self._map(_respond, pricing, paths, chosen):
             for total, own in zip(power + values, own_power + own_values, strict=True):
                 total += own
         by_edge = [own[layer.transition.indices] for own, layer in zip(values, layers, strict=True)]
         return Response(power, by_edge, [], [np.zeros(layer.contexts) for layer in layers])
 
     def warm_up(self, pricing: Pricing, rng: np.random.Generator) -> None:
-        paths = _paths(pricing, rng, TUNING.proof_trials // TUNING.trial_paths)
-        list(self._map(_warm_up, pricing, paths, *self.everyone))
+        paths = self._paths(pricing, rng, TUNING.proof_trials // TUNING.trial_paths)
+        list(self._map(_warm_up, pricing, paths, self.everyone))
 
-    def prove(self, pricing: Pricing, rng: np.random.Generator) -> tuple[float, FamilyCosts]:
-        """A lower bound on the cost of all members, and their future costs."""
-        everyone, bound, cuts = self.everyone[0], 0.0, []
-        costs = FamilyCosts(
-            self.family, pricing, self._lessons.of(everyone), everyone, self._threads
-        )
-        paths = _paths(pricing, rng, _ATTEMPTS)
-        for members, proof in self._map(_prove, pricing, paths, *self.everyone):
+    def prove(self, pricing: Pricing, rng: np.random.Generator) -> tuple[float, list[FamilyCosts]]:
+        """A lower bound on the cost of all members, and each family's future costs."""
+        found = [
+            FamilyCosts(family, pricing, lessons.copied(), np.arange(family.count), self._threads)
+            for family, lessons in zip(self._families, self._lessons, strict=True)
+        ]
+        bound, paths = 0.0, self._paths(pricing, rng, _ATTEMPTS)
+        cuts: list[list[dict[int, Floats]]] = [[] for _ in found]
+        for group, proof in self._map(_prove, pricing, paths, self.everyone):
             bound += proof.bound
-            cuts.append(proof.cuts)
-            costs.is_proven &= proof.is_proven
-            costs.lessons.update(members, proof.lessons)
-        costs.cuts = {p: np.concatenate([own.pop(p) for own in cuts]) for p in self.family.places}
-        return bound, costs
+            cuts[group.family].append(proof.cuts)
+            found[group.family].is_proven &= proof.is_proven
+            found[group.family].lessons.update(group.members, proof.lessons)
+        for costs, parts in zip(found, cuts, strict=True):
+            for place in costs.family.places:
+                costs.cuts[place] = np.concatenate([part.pop(place) for part in parts])
+        return bound, found
 
 
-def _paths(pricing: Pricing, rng: np.random.Generator, times: int) -> list[Ints]:
-    graph, count = pricing.graph, TUNING.trial_paths
-    return [graph.sample(stratified(rng, count, len(graph.layers))) for _ in range(times)]
-
-
-def _costs(family: Family, now: _Round, group: _Group, tick: Count, *, proof: bool) -> FamilyCosts:
-    costs = FamilyCosts(family, now.pricing, group.lessons, group.members, now.threads)
+def _costs(
+    families: Sequence[Family], now: _Round, group: _Group, tick: Count, *, proof: bool
+) -> FamilyCosts:
+    costs = FamilyCosts(
+        families[group.family], now.pricing, group.lessons, group.members, now.threads
+    )
     costs.tick = tick
     costs.cut(TUNING.proof_trials if proof else TUNING.search_trials, limited=not proof)
     return costs
 
 
-def _respond(family: Family, now: _Round, group: _Group, tick: Count) -> tuple[Any, Lessons]:
-    costs = _costs(family, now, group, tick, proof=False)
+def _respond(
+    families: Sequence[Family], now: _Round, group: _Group, tick: Count
+) -> tuple[Any, Lessons]:
+    costs = _costs(families, now, group, tick, proof=False)
     answer = costs.answer(group.weights)
     for paths in now.paths:
         costs.explore(paths)
     return answer, group.lessons
 
 
-def _warm_up(family: Family, now: _Round, group: _Group, tick: Count) -> tuple[None, Lessons]:
+def _warm_up(
+    families: Sequence[Family], now: _Round, group: _Group, tick: Count
+) -> tuple[None, Lessons]:
     for paths in now.paths:
-        _costs(family, now, group, tick, proof=False).explore(paths)
+        _costs(families, now, group, tick, proof=False).explore(paths)
     return None, group.lessons
 
 
-def _prove(family: Family, now: _Round, group: _Group, tick: Count) -> tuple[_Proof, Lessons]:
+def _prove(
+    families: Sequence[Family], now: _Round, group: _Group, tick: Count
+) -> tuple[_Proof, Lessons]:
     for paths in now.paths:
-        costs = _costs(family, now, group, tick, proof=True)
+        costs = _costs(families, now, group, tick, proof=True)
         before = group.lessons.copied()
         costs.explore(paths)
         if costs.is_proven:
             break
-    bound = costs.value(0, family.problem.initial[family.entries], 0)
+    bound = costs.value(0, costs.family.problem.initial[costs.family.entries], 0)
     return _Proof(bound, costs.cuts, costs.is_proven, before), group.lessons

@@ -111,15 +111,11 @@ class Fleet:
         sound, first, later = np.ones(self.count, bool), self.ramps[self.places[0]], None
         if not first.entries.size:
             return sound
-        usable = {
-            place: limits._replace(
-                moves=self.members[place].implied(limits, self.outlooks[place].start)
-            )
-            for place, limits in self.limits.items()
-        }
+        usable = {place: self.usable(place) for place in self.places}
         for place in reversed(self.places):
             ramps, limits = self.ramps[place], usable[place]
-            self.safe[place] = safe = ramps.within_limits(limits, later)
+            safe = ramps.within_limits(limits, later)
+            self.safe[place] = safe.but_for_limits(later)
             fine = (safe.low <= safe.high + ROUNDING).all(axis=1) & (
                 limits.keep[:, ramps.member] > 0
             ).all(axis=0)
@@ -139,20 +135,27 @@ class Fleet:
         sound[first.member] &= (low <= high + ROUNDING).all(axis=0)
         return sound
 
+    def usable(self, place: int) -> Limits:
+        """The limits, with no move beyond what the level's own allow. The ramps are left out."""
+        limits = self.limits[place]
+        return limits._replace(
+            moves=self.members[place].implied(limits, self.outlooks[place].start)
+        )
+
     @cached_property
     def run_ups(self) -> dict[int, RunUp]:
-        return (
-            run_ups(
-                {
-                    place: Stage(
-                        self.members[place], self.ramps[place], self.features[place], start, posed
-                    )
-                    for place, (start, _, posed) in self.outlooks.items()
-                }
+        stages = {
+            place: Stage(
+                self.members[place],
+                self.ramps[place],
+                self.features[place],
+                self.usable(place),
+                self.outlooks[place].posed.offer,
             )
+            for place in self.places
             if self.safe
-            else {}
-        )
+        }
+        return run_ups(stages) if stages else {}
 
     def end_costs(
         self, place: int, grid: Floats, features: Floats | None = None, limits: Limits | None = None

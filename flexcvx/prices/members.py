@@ -244,6 +244,11 @@ class Members:
         np.minimum.at(least, self.move_of_step, rates)
         return np.where(least > 0, least, np.inf)
 
+    def cheapest(self, by_move: Floats) -> Floats:
+        found = np.full(self.count, np.inf)
+        np.minimum.at(found, self.owner, by_move)
+        return found
+
     def mean_rates(self, posed: Posed) -> Interval:
         """What a unit of each move costs, over its whole range, and injects."""
         offer, weight = posed.offer, posed.offer.width + 1e-12

@@ -43,14 +43,12 @@ class PriceSearch:
         self._is_averse = not all(map(is_neutral, futures.risks))
         # A large fleet's time goes to the passes over all, so a larger sample costs little.
         size = min(self._fleet.count // TUNING.price_steps, TUNING.largest_sample)
-        self._sample, self._weights = _sample(
-            self._fleet.swings(), max(size, TUNING.sampled_members)
+        self._sample_size = max(size, TUNING.sampled_members)
+        self._sample = _sample(self._fleet.swings(), self._sample_size)
+        self._families = FamilySearch(
+            self._split.families, learnt.lessons, options.workers, self._tick_solves
         )
-        self._families = [
-            FamilySearch(family, lessons, options.workers, self._tick_solves)
-            for family, lessons in zip(self._split.families, learnt.lessons, strict=True)
-        ]
-        self._takers = OtherSearch(self._split.price_takers, options.workers, deadline.tick)
+        self._blocks = OtherSearch(self._split.price_takers, options.workers, deadline.tick)
         self._family_samples = [
             _sample(
                 np.mean([own.swings(place) for place in own.places], axis=0),
@@ -62,14 +60,14 @@ class PriceSearch:
             self._fleet.count + 10 + _FAMILY_EFFORT * sum(own.count for own in self._split.families)
         )
         self._is_fresh = not iterations
-        paths = TUNING.sampled_paths // (4 if self._families else 1)
+        paths = TUNING.sampled_paths // (4 if self._split.families else 1)
         self.sample_solves = sum(
             max(futures.paths_at_once, paths * layer.branching)
             for layer in futures.problem.graph.layers
         )
         self._rung, self._gap = learnt.rung, 0.0
         self._missed: Response | None = None  # what the sample misses of the whole response
-        self._others: Answer | None = None  # their mean answer so far
+        self._blocks_answer: Answer | None = None  # the mean so far
         self._stores: list[Floats] = []  # the running mean of those in the responses
         self._power: Sequence[Floats] = []
         self._steps = self._answers = 0
@@ -96,8 +94,8 @@ class PriceSearch:
             if self._split.price_takers and step % TUNING.others_every == 1:
                 self._ask_others(self._ascent.trial, rng)
             self._step(self._estimated(passes, rng))
-        for search in self._families if self._is_fresh else ():
-            search.warm_up(self._ascent.trial, rng)
+        if self._is_fresh:
+            self._families.warm_up(self._ascent.trial, rng)
         whole, self._is_fresh = self._measure_sample(passes, rng), False
         self._step(whole)
         self._grids = self._grids | {
@@ -116,9 +114,10 @@ class PriceSearch:
                 self._ascent.cool()
             return
         if has_settled and not can_climb and self._can_sample_more():
-            self._sample, self._weights = _sample(self._fleet.swings(), 2 * len(self._sample))
+            self._sample_size *= 2
+            self._sample = _sample(self._fleet.swings(), self._sample_size)
             self._measure_sample(passes, rng)
-        # A first iteration that beats the rung below has brought the prices close.
+        # Prices are close after a first iteration that resumes, or that beats the rung below.
         if has_settled or (len(self._bounds) == 2 and self._bounds[-1] > self._below):
             self._ascent.cool()
 
@@ -134,8 +133,8 @@ class PriceSearch:
     def _measure_sample(self, passes: Passes, rng: np.random.Generator) -> Response:
         """The response of all members, from which to learn what the sample misses."""
         everyone = np.arange(self._fleet.count), np.ones(self._fleet.count)
-        groups = [everyone, *(search.everyone for search in self._families)]
-        pairs = zip(groups, [(self._sample, self._weights), *self._family_samples], strict=True)
+        groups = [everyone, *self._families.everyone]
+        pairs = zip(groups, [self._sample, *self._family_samples], strict=True)
         is_partial, self._missed = any(len(some[0]) < len(every[0]) for every, some in pairs), None
         sampled = self._estimated(passes, None) if is_partial else None
         whole = self._response(passes, groups, rng)
@@ -143,7 +142,7 @@ class PriceSearch:
         return whole
 
     def _estimated(self, passes: Passes, rng: np.random.Generator | None) -> Response:
-        found = self._response(passes, [(self._sample, self._weights), *self._family_samples], rng)
+        found = self._response(passes, [self._sample, *self._family_samples], rng)
         return _combined(found, self._missed, 1) if self._missed else found
 
     def _response(
@@ -151,15 +150,15 @@ class PriceSearch:
     ) -> Response:
         """That of some weighted members of the fleet, and of each family."""
         found = passes.respond(self._ascent.trial, *groups[0], valued=self._is_averse)
-        for search, group in zip(self._families, groups[1:], strict=True):
-            found = _combined(found, search.respond(self._ascent.trial, *group, rng), 1)
+        if self._split.families:
+            found = _combined(found, self._families.respond(self._ascent.trial, groups[1:], rng), 1)
         return found
 
     def _step(self, response: Response) -> None:
         """One step of the prices, and of the probabilities."""
         ascent, pricing = self._ascent, self._ascent.trial
         nothing = [np.zeros(1)] * len(pricing.prices)
-        others = self._others or Answer(nothing, nothing)
+        others = self._blocks_answer or Answer(nothing, nothing)
         market = ascent.step(_added(response.power, others.power))
         self._steps += 1
         # One response jumps with the prices. Their mean is what meets the balance.
@@ -184,11 +183,11 @@ class PriceSearch:
         share = 2 / (self._answers + 1)
         nothing = [np.zeros(1)] * len(pricing.prices)
         power, values = (
-            _added(nothing, part, 1 - share) for part in self._others or (nothing, nothing)
+            _added(nothing, part, 1 - share) for part in self._blocks_answer or (nothing, nothing)
         )
-        for new in self._takers.answers(pricing, rng):
+        for new in self._blocks.answers(pricing, rng):
             power, values = _added(power, new.power, share), _added(values, new.values, share)
-        self._others = Answer(power, values)
+        self._blocks_answer = Answer(power, values)
 
     def _prove(self, rng: np.random.Generator) -> None:
         """Bound the optimum at settled prices, and make them the policy's if none did better."""
@@ -200,16 +199,14 @@ class PriceSearch:
         value, marginals = Passes(Course.of(fleet, fine), self._workers, self._tick).value(
             pricing, keep=True
         )
-        later, families = settlement.later, []
-        bound, cuts = self._takers.prove(pricing, rng)
+        later = settlement.later
+        bound, cuts = self._blocks.prove(pricing, rng)
         bound += float(value[0] + later[0][0, 0])
         for ratchet, guide in settlement.guides.items():
             bound += ratchet.value(pricing, guide, 0, guide.problem.initial, 0)
             cuts[ratchet] = guide
-        for search in self._families:
-            cost, costs = search.prove(pricing, rng)
-            bound += cost
-            families.append(costs)
+        cost, families = self._families.prove(pricing, rng)
+        bound += cost
         self._bounds.append(max(bound, self._bounds[-1]))
         if bound >= futures.learning.bound:
             futures.learn(
@@ -232,12 +229,10 @@ class PriceSearch:
     def _levels(self, rung: int) -> int:
         """The levels of memory that fit on a rung of the ladder; 0 if it has no such rung."""
         base = self.futures.split.problem.graph
-        ladder = TUNING.family_ladder if self._families else TUNING.memory_ladder
+        ladder = TUNING.family_ladder if self._split.families else TUNING.memory_ladder
         if rung > len(ladder):
             return 0
         work, least, most = ladder[rung - 1]
-        if base.tree_size <= work:  # it may be remembered in full, which no stride can spoil
-            most = ladder[-1][2]
         per_level = max(len(layer.values) + layer.transition.nnz / 6 for layer in base.layers)
         members = self._fleet.count + 10 * sum(own.count for own in self._split.families)
         contexts = members * sum(layer.contexts for layer in base.layers)
@@ -252,7 +247,8 @@ class PriceSearch:
         return worthwhile and not remembers_all and self._levels(self._rung + 1) > fewest
 
     def _can_sample_more(self) -> bool:
-        return len(self._sample) < min(self._fleet.count, 0.7 * TUNING.largest_sample)
+        is_partial = len(self._sample[0]) < self._fleet.count
+        return is_partial and self._sample_size < 0.7 * TUNING.largest_sample
 
     def _has_settled(self) -> bool:
         """More memory pays once the prices have nearly settled with what they have."""
@@ -279,11 +275,11 @@ class PriceSearch:
                 for place, (held, own) in enumerate(zip(self._missed.stores, contexts, strict=True))
             ]
             self._missed = Response(power, [0 * chance for chance in pricing.chances], [], stores)
-        if self._others:
-            self._others = Answer(
+        if self._blocks_answer:
+            self._blocks_answer = Answer(
                 *(
                     [table[own] for table, own in zip(part, alike, strict=True)]
-                    for part in self._others
+                    for part in self._blocks_answer
                 )
             )
         self._rung, self._steps, self._answers = self._rung + 1, 0, min(self._answers, 3)

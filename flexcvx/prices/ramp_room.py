@@ -1,7 +1,7 @@
 """What it is worth to a member with ramps to have room to move in the next stage.
 
-Its future cost ignores the ramps, but tells how much it will wish to move further than they allow.
-A higher move now lifts both ends of its next range, so that wish is added to the move's price.
+Its future cost ignores the ramps, but tells what it would gain by moving further than they allow.
+A higher move now lifts both ends of its next range, so that gain counts in the move's price.
 """
 
 from typing import NamedTuple
@@ -9,21 +9,21 @@ from typing import NamedTuple
 import numpy as np
 
 from flexcvx.checks import Floats, Ints
-from flexcvx.prices.fleet import Fleet
+from flexcvx.prices.fleet import ROUNDING, Fleet
 from flexcvx.prices.members import Members, Offer, Posed
 from flexcvx.prices.pricing import Pricing
 from flexcvx.prices.ramps import Ramps
 from flexcvx.prices.team import slices
 
 _PIECES = 4  # of a move that has a single step
-_STAGES = np.arange(1, 5)  # for which a slow ramp is taken to hold a member back
+_STAGES_AHEAD = np.arange(1, 5)  # for which a slow ramp is taken to hold a member back
 _CHUNK = 64
 
 
 class Room(NamedTuple):
     """The next stage of the members with ramps. The first axis of two is for down, and up."""
 
-    wishes: Floats  # (2, members, contexts, points): the mean worth of going one unit further
+    beyond: Floats  # (2, members, contexts, points): the mean worth of going one unit further
     grid: Floats  # (members, points): the levels that it would then end at
     changes: Floats  # (2, members): the most that the move may change by
     ends: Floats  # (2, members): of the move
@@ -33,11 +33,21 @@ class Room(NamedTuple):
 
     @classmethod
     def before(
-        cls, place: int, fleet: Fleet, pricing: Pricing, grid: Floats, slopes: tuple[Floats, Floats]
+        cls,
+        place: int,
+        fleet: Fleet,
+        pricing: Pricing,
+        grid: Floats,
+        own_slopes: Floats,
+        later_slopes: Floats,
     ) -> "Room":
         """From the slopes of the levels' costs on `grid`: in `place`, and after it."""
         ramps, nodes, posed = fleet.ramps[place], pricing.nodes[place], fleet.outlooks[place].posed
-        members, limits, transition = fleet.members[place], posed.limits, pricing.transition(place)
+        members, limits, transition = (
+            fleet.members[place],
+            fleet.usable(place),
+            pricing.transition(place),
+        )
 
         def by_node(table: Floats) -> Floats:
             return table[nodes.outcome] if len(table) > 1 else table
@@ -45,20 +55,24 @@ class Room(NamedTuple):
         cost, power = (by_node(table[:, ramps.move]) for table in members.mean_rates(posed))
         net = cost - nodes.price[:, members.bus[ramps.member]] * power
         gain = limits.gain[:, ramps.move].mean(axis=0)
-        wishes = np.empty((2, len(gain), transition.shape[0], grid.shape[1]), np.float32)
+        fallback = members.cheapest(members.fallback_costs(posed.offer))[:, None]
+        beyond = np.empty((2, len(gain), transition.shape[0], grid.shape[1]), np.float32)
         for some in slices(len(gain), _CHUNK):
             own = ramps.member[some]
-            later = nodes.discount * slopes[1][own].swapaxes(0, 1)[nodes.context]
-            slope = (by_node(slopes[0][:, own]) + later) * gain[some, None] + net[:, some, None]
+            later = nodes.discount * later_slopes[own].swapaxes(0, 1)[nodes.context]
+            slope = by_node(own_slopes[:, own]) + later
+            # Below an outcome's least level, a fallback makes up the rest.
+            is_short = grid[own] < by_node(limits.level[0][:, own])[..., None] - ROUNDING
+            slope = np.where(is_short & np.isfinite(fallback[own]), -fallback[own], slope)
+            slope = slope * gain[some, None] + net[:, some, None]
             for side, way in enumerate((-1, 1)):
                 mean = transition @ np.maximum(-way * slope, 0).reshape(len(slope), -1)
-                wishes[side, some] = mean.reshape(-1, *slope.shape[1:]).swapaxes(0, 1)
-        ends = members.implied(limits, fleet.outlooks[place].start)
+                beyond[side, some] = mean.reshape(-1, *slope.shape[1:]).swapaxes(0, 1)
         return cls(
-            wishes,
+            beyond,
             grid[ramps.member],
             np.minimum(np.mean(ramps.change(fleet.features[place]), axis=1), 1e9),
-            np.array([side[:, ramps.move].mean(axis=0) for side in ends]),
+            np.array([side[:, ramps.move].mean(axis=0) for side in limits.moves]),
             limits.keep[:, ramps.member].mean(axis=0),
             limits.drift[:, ramps.member].mean(axis=0),
             gain,
@@ -71,13 +85,15 @@ class Room(NamedTuple):
         total, grid, gain = 0 * level, self.grid[own], self.gain[own]
         for side, way in enumerate((-1, 1)):
             change = self.changes[side, own]
-            left = way * (self.ends[side, own] - move)[..., None] - change[:, None] * _STAGES
-            held_back = np.clip(left / (width[..., None] + 1e-12) + 0.5, 0, 1).sum(axis=2)
+            out_of_reach = (
+                way * (self.ends[side, own] - move)[..., None] - change[:, None] * _STAGES_AHEAD
+            )
+            held_back = np.clip(out_of_reach / (width[..., None] + 1e-12) + 0.5, 0, 1).sum(axis=2)
             reached = self.keep[own] * level + self.drift[own] + gain * (move + way * change)
             below = (grid[:, 1:-1] < reached[..., None]).sum(axis=2)
             low, high = (grid[np.arange(len(own)), below + step] for step in (0, 1))
             share = np.clip(reached - low, 0, high - low) / np.maximum(high - low, 1e-300)
-            near, far = (self.wishes[side][own, contexts[:, None], below + step] for step in (0, 1))
+            near, far = (self.beyond[side][own, contexts[:, None], below + step] for step in (0, 1))
             # Past the grid, the level's own limit stops the move first.
             edge = np.where(way * gain > 0, grid[:, -1], grid[:, 0])
             is_free = way * gain * (reached - edge) <= 0

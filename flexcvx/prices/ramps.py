@@ -24,6 +24,13 @@ class Safe(NamedTuple):
     low: Floats
     high: Floats
 
+    def but_for_limits(self, later: "Safe | None") -> "Safe":
+        """What the `later` stages alone ask at these moves, for each outcome has its own limits."""
+        if later is None:
+            return Safe(self.moves, 0 * self.moves - FAR, 0 * self.moves + FAR)
+        below, above = later.levels(self.moves.T)
+        return Safe(self.moves, below.T, above.T)
+
     def levels(self, move: Floats) -> Interval:
         return interpolated(self.moves, self.low, move), interpolated(self.moves, self.high, move)
 
@@ -89,7 +96,9 @@ class Ramps:
         """For each point of `safe`, the least and most of `keep` * start that can end there."""
         least, most = self._others(limits)
         effect = limits.gain[:, self.move, None] * safe.moves
-        return safe.low - effect - most[..., None], safe.high - effect - least[..., None]
+        floor, ceiling = (side[:, self.member, None] for side in limits.level)
+        low, high = np.maximum(safe.low, floor), np.minimum(safe.high, ceiling)
+        return low - effect - most[..., None], high - effect - least[..., None]
 
     @np.errstate(invalid="ignore", divide="ignore")
     def before(self, features: Floats, limits: Limits, safe: Safe, moves: Interval) -> Safe:
@@ -114,16 +123,21 @@ class Ramps:
         (fall, rise), before = self.change(features), states[:, self.entries]
         start = (limits.keep * states[:, self._members.start])[:, self.member, None]
         least, most = self._starts(limits, safe)
-        first, last = _where_positive(
-            safe.moves, np.minimum(start - least, most - start) + _ROUNDING
+        # Each side is taken apart, since both may hold only between two of the points.
+        ends = np.array(
+            [
+                _where_positive(safe.moves, side + _ROUNDING)
+                for side in (start - least, most - start)
+            ]
         )
+        first, last = ends[:, 0].max(axis=0), ends[:, 1].min(axis=0)
         return np.maximum(before - fall, first), np.minimum(before + rise, last)
 
 
 def interpolated(points: Floats, values: Floats, where: Floats) -> Floats:
     """Interpolate `values` (..., members, points) at `where` (..., members)."""
     span = np.maximum(points[:, -1] - points[:, 0], 1e-300)
-    position = np.clip(np.nan_to_num((where - points[:, 0]) / span), 0, 1) * (POINTS - 1)
+    position = np.clip(np.nan_to_num(where - points[:, 0]), 0, span) / span * (POINTS - 1)
     left = np.minimum(position.astype(np.intp), POINTS - 2)
     shape = np.broadcast_shapes(position.shape, values.shape[:-1])
     values, left = np.broadcast_to(values, (*shape, POINTS)), np.broadcast_to(left, shape)

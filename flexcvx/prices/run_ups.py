@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flexcvx.checks import Floats
-from flexcvx.prices.members import FAR, Interval, Members, Posed
+from flexcvx.prices.members import FAR, Limits, Members, Offer
 from flexcvx.prices.ramps import POINTS, Ramps, interpolated
 
 
@@ -29,28 +29,27 @@ class RunUp(NamedTuple):
         high, low = self.starts[member, before], self.starts[member, short]
         share = np.clip(high - kept, 0, high - low) / np.maximum(high - low, 1e-300)
         spacing = self.moves[:, 1] - self.moves[:, 0]
-        return self.way * (self.moves[member, before] + share * spacing)
+        return self.way * np.where(short, self.moves[member, before] + share * spacing, -FAR)
 
 
 class Stage(NamedTuple):
     members: Members
     ramps: Ramps
     features: Floats
-    start: Interval  # of the levels
-    posed: Posed
+    limits: Limits
+    offer: Offer
 
 
 def run_ups(stages: dict[int, Stage]) -> dict[int, RunUp]:
     """By place, going back from the last. Empty if no member with ramps has a fallback."""
-    gains = np.array([s.posed.limits.gain[:, s.ramps.move].mean(axis=0) for s in stages.values()])
+    gains = np.array([s.limits.gain[:, s.ramps.move].mean(axis=0) for s in stages.values()])
     way, found = np.where(gains.sum(axis=0) < 0, -1.0, 1.0), dict[int, RunUp]()
     is_one_way = (way * gains >= 0).all(axis=0)
     later: RunUp | None = None
     worth = np.full(len(way), np.inf)
     fall = rise = keep = np.ones(len(way))  # in the later stage
     for place, gain in zip(reversed(stages), way * gains[::-1], strict=True):
-        members, ramps, features, start, posed = stages[place]
-        limits = posed.limits._replace(moves=members.implied(posed.limits, start))
+        members, ramps, features, limits, offer = stages[place]
         ends = way * np.vstack([side[:, ramps.move] for side in limits.moves])
         bottom, top = ends.min(axis=0), ends.max(axis=0)
         if later:  # it must be able to come down in time, too
@@ -59,7 +58,7 @@ def run_ups(stages: dict[int, Stage]) -> dict[int, RunUp]:
         need = np.maximum(limits.level[0][:, ramps.member].min(axis=0), -FAR) + 0 * moves.T
         if later:
             need = np.maximum(need, interpolated(later.moves, later.starts, moves.T + rise) / keep)
-        costs = members.fallback_costs(posed.offer)
+        costs = members.fallback_costs(offer)
         effects = np.where(np.isfinite(costs), *limits.effects())
         effects[:, ramps.move] = 0
         given = (limits.drift + members.summed(effects)).max(axis=0)[ramps.member]
@@ -69,7 +68,6 @@ def run_ups(stages: dict[int, Stage]) -> dict[int, RunUp]:
 
         changes = [side.max(axis=0) for side in ramps.change(features)]
         fall, rise = np.where(way > 0, changes, changes[::-1])
-        keep, cheapest = limits.keep[:, ramps.member].mean(axis=0), np.full(members.count, np.inf)
-        np.minimum.at(cheapest, members.owner, costs)
+        keep, cheapest = limits.keep[:, ramps.member].mean(axis=0), members.cheapest(costs)
         worth = members.program.discount * keep * np.minimum(worth, cheapest[ramps.member])
     return found if any(np.isfinite(own.worth).any() for own in found.values()) else {}

@@ -61,13 +61,8 @@ class Tuning(NamedTuple):
     least_stress: float = 0.08  # the step of the probabilities towards the worst case
     plan_rounds: ByEngine = ByEngine(4, 3)  # clearings in a step, by whether the market is simple
     # The work in a stage on each rung, in nodes, and the fewest and most levels of memory there.
-    # Each memory is made from the answers on the rung below, so a long stride spoils it.
-    memory_ladder: tuple[tuple[int, int, int], ...] = (
-        (0, 5, 5),
-        (400, 12, 17),
-        (1000, 25, 45),
-        (1000, 25, 100),
-    )
+    # Each memory is made from the answers on the rung below. Those without any allow few levels.
+    memory_ladder: tuple[tuple[int, int, int], ...] = ((0, 5, 5), (400, 12, 45), (1000, 25, 100))
     family_ladder: tuple[tuple[int, int, int], ...] = ((0, 5, 5), (65, 5, 20))
     least_store_share: float = 0.05  # of a step in the mean of what the fleet holds
     trend_width: float = 0.6  # in standard deviations of the memory, to smooth what the fleet holds

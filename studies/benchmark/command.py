@@ -27,6 +27,7 @@ _PARTS = {
     "live": (fleets.live, fleets.COLUMNS),
     "cores": (parallel.cores, parallel.CORES_COLUMNS),
     "parallel": (parallel.parallel, parallel.COLUMNS),
+    "members": (parallel.members, parallel.COLUMNS),
 }
 _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "RAYON")}
 
@@ -58,8 +59,8 @@ def _one_core() -> Iterator[None]:
 def benchmark(parts: tuple[str, ...], cpu_time: bool, minute: float) -> None:
     """Time flexcvx beside its baselines, and print Markdown tables.
 
-    Without a choice of parts all are run, which takes about half an hour. All but live, cores and
-    parallel run on one core.
+    Without a choice of parts all are run, which takes about half an hour. All but cores,
+    parallel and members run on one core.
     """
     settings = Settings(time.process_time if cpu_time else time.perf_counter, minute)
     click.echo(f"{table.machine()} {'CPU' if cpu_time else 'Wall'} time.")
@@ -71,6 +72,6 @@ def benchmark(parts: tuple[str, ...], cpu_time: bool, minute: float) -> None:
                 continue
             if columns != shown:
                 click.echo(f"\n{table.heading(shown := columns)}")
-            with nullcontext() if name in ("live", "cores", "parallel") else _one_core():
+            with nullcontext() if name in ("cores", "parallel", "members") else _one_core():
                 for row in part(settings):
                     click.echo(table.line(row))

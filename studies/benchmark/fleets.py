@@ -1,7 +1,6 @@
-"""Price decomposition as the fleet grows, and on two cores."""
+"""Price decomposition as the fleet grows."""
 
 import sys
-import time
 import warnings
 from collections.abc import Iterator
 from functools import partial
@@ -21,33 +20,33 @@ def _town(members: int) -> fx.Model:
     return town(members // 2, members * 2 // 5, members // 10)
 
 
-def _training(members: int, time_limit: float) -> Work:
+def _training(members: int) -> Work:
     def work() -> None:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", fx.FlexcvxWarning)
-            policy = _town(members).train(time_limit=time_limit)
+            policy = _town(members).train()
         gap = "unknown" if policy.gap is None else f"{policy.gap:.1%}"
         print(f"{members:,} members: {policy.status}, with a gap of {gap}", file=sys.stderr)
 
     return work
 
 
+def _iterating(members: int) -> Work:
+    _town(20).train(method="prices", iterations=1, upper_bound="none")  # loads the compiled code
+    return lambda: _town(members).train(iterations=3, upper_bound="none")
+
+
 def large(settings: Settings) -> Iterator[Row]:
-    used = in_fresh_process(partial(_training, 10_000, 9 * settings.minute), settings.clock)
+    used = in_fresh_process(partial(_training, 10_000), settings.clock)
     yield "Training 10,000 members, compiling included", seconds(used.seconds), memory(used.peak)
+    few, many = (in_fresh_process(partial(_iterating, n), settings.clock) for n in (500, 5000))
+    yield "Making 500 members, and 3 iterations", seconds(few.seconds), f"adds {memory(few.added)}"
+    growth = f"{ratio(many.seconds, few.seconds)} the time"
+    yield "The same for 5,000", seconds(many.seconds), f"adds {memory(many.added)}, {growth}"
 
 
 def live(settings: Settings) -> Iterator[Row]:
-    model = _town(1000)
-    training = partial(model.train, iterations=3, upper_bound="none")
-    (one, policy), (two, _) = (
-        timed(partial(training, workers=w), time.perf_counter) for w in (1, 2)
-    )
-    yield (
-        "Three iterations on 1,000 members, on two cores",
-        seconds(two),
-        f"{ratio(one, two)} one core",
-    )
+    policy = _town(1000).train(iterations=3, upper_bound="none")
     state, times = policy.initial_state, []
     for stage, wind in enumerate(np.sin(np.arange(24))):
         spent, decision = timed(

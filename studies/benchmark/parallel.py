@@ -14,6 +14,7 @@ from studies.benchmark.measure import TIGHT_DAY_BOUND, Settings, case_model, rac
 from studies.benchmark.regions import invented_regions, regions_model
 from studies.benchmark.site import site_model
 from studies.benchmark.table import Row, ratio, seconds
+from studies.towns import town, walled_town
 
 COLUMNS = ("work", "one worker", "two local workers", "two Dask workers")
 CORES_COLUMNS = ("work", "one thread", "two threads", "ratio")
@@ -115,7 +116,33 @@ def _dask_client() -> Any:
 
 
 def parallel(settings: Settings) -> Iterator[Row]:
-    jobs = _jobs()
+    return _on_workers(_jobs())
+
+
+def members(settings: Settings) -> Iterator[Row]:
+    """The same iterations by prices, on each kind of member."""
+    bounds: dict[str, float] = {}
+
+    def training(name: str, model: fx.Model, workers: Any) -> float:
+        options = {"method": "prices", "iterations": 3, "upper_bound": "none", "workers": workers}
+        spent, policy = timed(partial(model.train, **options), _clock)
+        if bounds.setdefault(name, policy.lower_bound) != policy.lower_bound:
+            raise fx.SolveError(f"{name}: the bound depends on the workers")
+        return spent
+
+    models = {
+        "1,000 simple members": town(500, 400, 100),
+        "a family of 256": walled_town(1, 256),
+        "12 members with cuts of their own": walled_town(6, 2),
+    }
+    for model in models.values():  # the first training also scales the model
+        model.train(method="prices", iterations=1, upper_bound="none")
+    return _on_workers(
+        {f"3 iterations on {name}": partial(training, name, own) for name, own in models.items()}
+    )
+
+
+def _on_workers(jobs: dict[str, Callable[[Any], float]]) -> Iterator[Row]:
     alone = [job(None) for job in jobs.values()]
 
     def column(workers: Any, launching: float = 0.0) -> list[str]:

@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from portfolios import balance, plant, unit
+from portfolios import balance, plant, unit, windy
 from pytest import approx
 
 import flexcvx as fx
@@ -86,6 +86,37 @@ def test_it_does_not_run_up_for_a_limit_that_seldom_comes():
     load = car([0, 0, 2], power_limit=fx.Random("plug", scale=[0, 0, 1], offset=[4, 4, 0]))
     plug = fx.Independent(plug=[0, 4], probability=[0.01, 0.99])
     assert drawn(load, [3, 2, 1], uncertainty=plug)[:2] == approx([0, 0], abs=1e-6)
+
+
+def test_it_prepares_for_a_need_that_may_come():
+    # Half the time it needs 3 after two hours. A unit now costs 2, and then saves two at 10.
+    load = car(fx.Random("need", scale=[0, 1]), ramp_up=1)
+    need = fx.Independent(need=[0, 3])
+    assert drawn(load, [2, 1], uncertainty=need)[0] == approx(1, abs=0.05)
+
+
+def test_a_measured_power_below_all_that_was_foreseen_needs_no_run_up():
+    units = {"gas": plant(up_cost=[3, 2, 1]), "car": car(0, ramp_down=1, initial_power=4)}
+    model = fx.Model(units, balance=balance(demand=1), stages=3)
+    policy = model.train(method="prices", iterations=2)
+    assert policy.decide(0, {"car.power": 0, "car.energy": 0}).state["car.power"] == approx(0)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize(
+    "load",
+    [
+        car([0, 0, 4], power_limit=[3, 3, 0], ramp_up=1e9),
+        car([0, 0, 4], power_limit=3, capacity=4, ramp_up=np.inf, ramp_down=1, curtail_limit=0),
+        car(fx.Random("wind", scale=[0.5, 0, 0]), ramp_up=3),
+    ],
+    ids=["a huge ramp", "exactly full in the end", "a need that only one outcome has"],
+)
+def test_awkward_limits_are_met_at_about_the_least_cost(load):
+    model = windy({"gas": plant(up_cost=[3, 2, 1]), "car": load}, stages=3, wind=(0, 5))
+    policy = model.train(method="prices", iterations=3)
+    assert future_costs(policy).split.fleet.count == 1
+    assert 1 - 1e-6 <= policy.evaluate().objective / model.solve().objective < 1.05
 
 
 def test_a_ramped_move_with_a_curved_and_random_cost():

@@ -39,7 +39,7 @@ def site(members=6, stages=4, balance=None, **connection):
 )
 def test_a_peak_charge_sets_prices_and_the_bounds_hold(risk, connection, tmp_path):
     model = site(peak_price=0.3, **connection)
-    policy, optimum = model.train(risk, method="prices"), model.solve(risk).objective
+    policy, optimum = model.train(risk, method="prices", iterations=6), model.solve(risk).objective
     assert len(future_costs(policy).split.ratchets) == 1
     assert 0.93 * optimum < policy.lower_bound <= optimum <= policy.upper_bound < 1.03 * optimum
     tree = policy.evaluate()

@@ -2,7 +2,8 @@
 
 import pytest
 import xarray as xr
-from member_kinds import mixed_fleet
+from member_kinds import Cascades, mixed_fleet
+from portfolios import plant, windy
 from stand_in_cluster import StandInCluster
 
 import flexcvx as fx
@@ -41,6 +42,16 @@ def test_every_kind_of_member_goes_to_the_workers_and_nothing_changes(risk, monk
     assert {member for _, member, _ in lessons.dead_ends} == set(range(5))
     assert all(any(block.experience.dead_ends) for block in future_costs(spread).split.others)
     xr.testing.assert_identical(spread.evaluate(), alone.evaluate())
+    assert spread.value(0) == pytest.approx(spread.lower_bound)
+
+
+def test_small_families_are_shared_out_too(monkeypatch):
+    monkeypatch.setattr(family_search, "CHUNK", 64)
+    units = {"gas": plant(up_limit=20), "east": Cascades(members=4), "west": Cascades(members=5)}
+    model, cluster = windy(units, demand=8, stages=3), StandInCluster()
+    alone, spread = (model.train(workers=own, **OPTIONS) for own in (None, cluster))
+    assert cluster.tasks > 2 * 20  # one for each family in each step
+    assert spread.lower_bound == alone.lower_bound <= model.solve().objective + 1e-6
     assert spread.value(0) == pytest.approx(spread.lower_bound)
 
 

@@ -21,8 +21,9 @@ def drawn(load, prices, **options):
     """What it draws from a grid with these prices."""
     units = {"gas": plant(up_cost=prices, up_limit=50), "car": load}
     model = fx.Model(units, balance=balance(demand=1, shed_cost=99), stages=len(prices), **options)
-    run = model.train(method="prices", iterations=2).simulate(1)
-    return -run["car.injection"].values[0]
+    policy = model.train(method="prices", iterations=2)
+    assert future_costs(policy).split.fleet.count == 1
+    return -policy.simulate(1)["car.injection"].values[0]
 
 
 @pytest.mark.parametrize(
@@ -89,10 +90,10 @@ def test_it_does_not_run_up_for_a_limit_that_seldom_comes():
 
 
 def test_it_prepares_for_a_need_that_may_come():
-    # Half the time it needs 3 after two hours. A unit now costs 2, and then saves two at 10.
+    # Half the time it needs 2.5 after two hours, as 0.75 + 1.75, since curtailing costs 10.
     load = car(fx.Random("need", scale=[0, 1]), ramp_up=1)
-    need = fx.Independent(need=[0, 3])
-    assert drawn(load, [2, 1], uncertainty=need)[0] == approx(1, abs=0.05)
+    need = fx.Independent(need=[0, 2.5])
+    assert drawn(load, [2, 1], uncertainty=need)[0] == approx(0.75, abs=0.05)
 
 
 def test_a_measured_power_below_all_that_was_foreseen_needs_no_run_up():

@@ -1,5 +1,6 @@
 """Members of every kind are shared out among workers, and the policy does not depend on that."""
 
+import numpy as np
 import pytest
 import xarray as xr
 from member_kinds import Cascades, mixed_fleet
@@ -40,6 +41,7 @@ def test_every_kind_of_member_goes_to_the_workers_and_nothing_changes(risk, monk
     # Each member has a deadline, which it meets only by what the workers learnt for it.
     [lessons] = future_costs(spread).learning.lessons
     assert {member for _, member, _ in lessons.dead_ends} == set(range(5))
+    assert np.all(lessons.trials[2, :, :, 0] < lessons.trials[0, :, :, 0])  # each was drawn down
     assert all(any(block.experience.dead_ends) for block in future_costs(spread).split.others)
     xr.testing.assert_identical(spread.evaluate(), alone.evaluate())
     assert spread.value(0) == pytest.approx(spread.lower_bound)

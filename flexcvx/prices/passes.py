@@ -52,6 +52,23 @@ class Course(NamedTuple):
             [fleet.energies.get(place + 1, np.zeros(fleet.count)) for place in outlooks],
         )
 
+    def group(self, members: Ints | slice) -> "Group":
+        return Group(
+            np.arange(len(self.start))[members],
+            self.start[members],
+            [grid[members] for grid in self.grids],
+            [(cost[:, members], slope[:, members]) for cost, slope in self.end_costs],
+        )
+
+
+class Group(NamedTuple):
+    """Some members' large tables, which only their own worker needs."""
+
+    members: Ints
+    start: Floats
+    grids: list[Floats]
+    end_costs: list[Interval]
+
 
 class Response(NamedTuple):
     """What members do under some prices, by place."""
@@ -69,33 +86,31 @@ class Marginals(NamedTuple):
     middles: list[Floats]  # (members, contexts)
 
 
-def _backward(
-    course: Course, nodes: Sequence[Nodes], members: Ints, start: Floats
-) -> Iterator[Ahead | Floats]:
+def _backward(course: Course, nodes: Sequence[Nodes], group: Group) -> Iterator[Ahead | Floats]:
     """Each place's future from the last to the first, and then the cost from each first context."""
-    later = np.zeros((len(members), int(nodes[-1].context.max()) + 1, 2, course.grids[-1].shape[1]))
+    members, grids = group.members, group.grids
+    later = np.zeros((len(members), int(nodes[-1].context.max()) + 1, 2, grids[-1].shape[1]))
     for at in reversed(range(len(nodes))):
-        cost, slope = (np.ascontiguousarray(table[:, members]) for table in course.end_costs[at])
-        ahead = Ahead(course.grids[at][members], cost, slope, later, *course.viable[at])
+        cost, slope = map(np.ascontiguousarray, group.end_costs[at])
+        ahead = Ahead(grids[at], cost, slope, later, *course.viable[at])
         yield ahead
-        grid = course.grids[at - 1][members] if at else start
+        grid = grids[at - 1] if at else group.start
         later = np.zeros((len(members), int(nodes[at].parent.max()) + 1, 2, grid.shape[1]))
         step_back(members, course.offers[at], nodes[at], ahead, grid, later)
     yield later[:, :, 0, 0].sum(axis=0)
 
 
-def _work(course: Course, nodes: Sequence[Nodes], members: Ints) -> float:
+def _work(nodes: Sequence[Nodes], group: Group) -> float:
     """In grid points."""
-    size = sum(len(own.order) + len(own.parent) / 6 for own in nodes)
-    return float(len(members) * size * course.grids[0].shape[1])
+    return group.grids[0].size * sum(len(own.order) + len(own.parent) / 6 for own in nodes)
 
 
 def _value(
-    course: Course, job: tuple[Sequence[Nodes], bool], members: Ints, tick: Count
+    course: Course, job: tuple[Sequence[Nodes], bool], group: Group, tick: Count
 ) -> tuple[Floats, Marginals]:
     (nodes, keep), kept = job, Marginals([], [])
-    tick(_work(course, nodes, members))
-    for found in _backward(course, nodes, members, course.start[members]):
+    tick(_work(nodes, group))
+    for found in _backward(course, nodes, group):
         if keep and isinstance(found, Ahead):
             kept.slopes.insert(0, found.later[:, :, 1].astype(np.float32))
             kept.middles.insert(0, found.later[:, :, 0, (found.grid.shape[1] - 1) // 2].copy())
@@ -103,14 +118,14 @@ def _value(
 
 
 def _respond(
-    course: Course, job: tuple[Sequence[Nodes], bool], group: tuple[Ints, Floats], tick: Count
+    course: Course, job: tuple[Sequence[Nodes], bool], part: tuple[Group, Floats], tick: Count
 ) -> Response:
-    (nodes, valued), (members, weights) = job, group
-    tick(_work(course, nodes, members))
-    grid = course.start[members]
+    (nodes, valued), (group, weights) = job, part
+    tick(_work(nodes, group))
+    members, grid = group.members, group.start
     mass = np.ones((len(members), 1, 1))
     found = Response([], [], [], [])
-    aheads: Any = list(_backward(course, nodes, members, grid))[-2::-1]
+    aheads: Any = list(_backward(course, nodes, group))[-2::-1]
     for offer, own, ahead, energy in zip(
         course.offers, nodes, aheads, course.energies, strict=True
     ):
@@ -140,12 +155,12 @@ class Passes:
         self, course: Course, workers: Workers = None, tick: Count = lambda work: None
     ) -> None:
         threads, cluster = threads_and_cluster(workers)
-        self._course, self._team = course, Team(cluster, course, tick, threads)
-        self._everyone = np.arange(len(course.start))
+        self._course = course
+        self._team = Team(cluster, course._replace(grids=[], end_costs=[]), tick, threads)
 
     def value(self, pricing: Pricing, *, keep: bool) -> tuple[Floats, Marginals | None]:
         """A lower bound on the members' cost under the prices, from each first context."""
-        nodes, count = pricing.nodes[-len(self._course.offers) :], len(self._everyone)
+        nodes, count = pricing.nodes[-len(self._course.offers) :], len(self._course.start)
         keep, total = keep and not self._team.is_remote, np.zeros(int(nodes[0].parent.max()) + 1)
         shapes = [
             (count * keep, int(n.context.max()) + 1, g.shape[1])
@@ -155,7 +170,7 @@ class Passes:
             [np.empty(s, np.float32) for s in shapes], [np.empty(s[:2]) for s in shapes]
         )
         chunks = slices(count, _CHUNK)
-        done = self._team.map(_value, (nodes, keep), [self._everyone[chunk] for chunk in chunks])
+        done = self._team.map(_value, (nodes, keep), list(map(self._course.group, chunks)))
         for chunk, (value, part) in zip(chunks, done, strict=True):
             total += value
             for whole, own in zip(kept, part, strict=True):
@@ -168,7 +183,9 @@ class Passes:
     ) -> Response:
         """The weighted response of some members. Every list has an entry for the prelude too."""
         nodes, layers = pricing.nodes[-len(self._course.offers) :], pricing.graph.layers
-        groups = [(members[own], weights[own]) for own in slices(len(members), _CHUNK)]
+        groups = [
+            (self._course.group(members[own]), weights[own]) for own in slices(len(members), _CHUNK)
+        ]
         power: list[Floats] = [np.zeros(price.shape) for price in pricing.prices]
         values, parts = [np.zeros(len(chance)) for chance in pricing.chances], []
         stores = [np.zeros(layer.contexts) for layer in layers]

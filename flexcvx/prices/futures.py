@@ -91,7 +91,7 @@ class MemberCosts:
 
     def rule(self, tick: Tick = lambda count: None, *, learning: bool = False) -> ClearingRule:
         if self._tables is None:
-            course = Course.of(self.split.fleet, self._fine_grids())
+            course = Course.of(self.split.fleet, self._fine_grids(), threads=self.threads)
             marginals = (
                 self._marginals
                 or Passes(course, self.threads).value(self.learning.pricing, keep=True)[1]

@@ -84,8 +84,12 @@ class PriceSearch:
     def _tick_solves(self, count: float) -> None:
         self._deadline.tick(count / self._size)
 
+    def _passes(self, on: grids.Grids) -> Passes:
+        course = Course.of(self._fleet, on, threads=self.futures.threads)
+        return Passes(course, self._workers, self._tick)
+
     def iterate(self, rng: np.random.Generator) -> int:
-        passes = Passes(Course.of(self._fleet, self._grids), self._workers, self._tick)
+        passes = self._passes(self._grids)
         if self.futures.learning.is_inherited:
             self._prove_inherited(passes, rng)
             return _PATHS
@@ -193,12 +197,10 @@ class PriceSearch:
         """Bound the optimum at settled prices, and make them the policy's if none did better."""
         settlement = self._ascent.settle()
         self._power = settlement.power
-        pricing, fleet, futures = settlement.pricing, self._fleet, self.futures
+        pricing, futures = settlement.pricing, self.futures
         parts = futures.fineness(pricing.graph)
         fine = {place: grids.subdivided(grid, parts) for place, grid in self._grids.items()}
-        value, marginals = Passes(Course.of(fleet, fine), self._workers, self._tick).value(
-            pricing, keep=True
-        )
+        value, marginals = self._passes(fine).value(pricing, keep=True)
         later = settlement.later
         bound, cuts = self._blocks.prove(pricing, rng)
         bound += float(value[0] + later[0][0, 0])

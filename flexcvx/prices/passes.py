@@ -1,6 +1,7 @@
 """Running the members' dynamic programs over the horizon, a few members to each task."""
 
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +35,8 @@ class Course(NamedTuple):
         grids: Grids,
         outlooks: dict[int, Outlook] | None = None,
         start: Floats | None = None,
+        *,
+        threads: int = 1,
     ) -> "Course":
         outlooks = outlooks or fleet.outlooks
         viable = [
@@ -43,11 +46,13 @@ class Course(NamedTuple):
             )
             for place, outlook in outlooks.items()
         ]
+        with ThreadPoolExecutor(threads) as pool:
+            end_costs = list(pool.map(lambda place: fleet.end_costs(place, grids[place]), outlooks))
         return cls(
             (fleet.initial if start is None else start)[:, None],
             [outlook.posed.offer for outlook in outlooks.values()],
             [grids[place] for place in outlooks],
-            [fleet.end_costs(place, grids[place]) for place in outlooks],
+            end_costs,
             [(low, high) for low, high in viable],
             [fleet.energies.get(place + 1, np.zeros(fleet.count)) for place in outlooks],
         )
@@ -106,15 +111,16 @@ def _work(nodes: Sequence[Nodes], group: Group) -> float:
 
 
 def _value(
-    course: Course, job: tuple[Sequence[Nodes], bool], group: Group, tick: Count
-) -> tuple[Floats, Marginals]:
-    (nodes, keep), kept = job, Marginals([], [])
+    course: Course, nodes: Sequence[Nodes], part: tuple[Group, Marginals], tick: Count
+) -> Floats:
+    """Each thread fills in its own rows of the marginals, as the first write to memory is slow."""
+    group, kept = part
     tick(_work(nodes, group))
-    for found in _backward(course, nodes, group):
-        if keep and isinstance(found, Ahead):
-            kept.slopes.insert(0, found.later[:, :, 1].astype(np.float32))
-            kept.middles.insert(0, found.later[:, :, 0, (found.grid.shape[1] - 1) // 2].copy())
-    return np.asarray(found), kept
+    for back, found in enumerate(_backward(course, nodes, group), 1):
+        if kept.slopes and isinstance(found, Ahead):
+            kept.slopes[-back][:] = found.later[:, :, 1]
+            kept.middles[-back][:] = found.later[:, :, 0, (found.grid.shape[1] - 1) // 2]
+    return np.asarray(found)
 
 
 def _respond(
@@ -163,20 +169,18 @@ class Passes:
         nodes, count = pricing.nodes[-len(self._course.offers) :], len(self._course.start)
         keep, total = keep and not self._team.is_remote, np.zeros(int(nodes[0].parent.max()) + 1)
         shapes = [
-            (count * keep, int(n.context.max()) + 1, g.shape[1])
-            for n, g in zip(nodes, self._course.grids, strict=True)
+            (count, int(own.context.max()) + 1, grid.shape[1])
+            for own, grid in zip(nodes, self._course.grids, strict=True)
+            if keep
         ]
         kept = Marginals(
             [np.empty(s, np.float32) for s in shapes], [np.empty(s[:2]) for s in shapes]
         )
-        chunks = slices(count, _CHUNK)
-        done = self._team.map(_value, (nodes, keep), list(map(self._course.group, chunks)))
-        for chunk, (value, part) in zip(chunks, done, strict=True):
-            total += value
-            for whole, own in zip(kept, part, strict=True):
-                for table, rows in zip(whole, own, strict=False):
-                    table[chunk] = rows
-        return total, kept if keep else None
+        parts = [
+            (self._course.group(rows), Marginals(*([t[rows] for t in own] for own in kept)))
+            for rows in slices(count, _CHUNK)
+        ]
+        return sum(self._team.map(_value, nodes, parts), total), kept if keep else None
 
     def respond(
         self, pricing: Pricing, members: Ints, weights: Floats, *, valued: bool

@@ -79,7 +79,9 @@ def _jobs() -> dict[str, Callable[[Any], float]]:
 
 def cores(settings: Settings) -> Iterator[Row]:
     """The same iterations, which give the same bound, on one thread and on two: median times."""
+    fleet = "1,000 members, by prices"
     jobs = {
+        fleet: (town(500, 400, 100), 3),
         "5 hydro-thermal regions": (regions_model(invented_regions()), 60),
         "24 conic stages": (curved_model(), 30),
         "fleet-day": (case_model("fleet-day"), 30),
@@ -87,8 +89,9 @@ def cores(settings: Settings) -> Iterator[Row]:
         "tight-day": (case_model("tight-day"), 30),
     }
     for name, (model, iterations) in jobs.items():
+        method = "prices" if name == fleet else "sddp"
         train = partial(
-            model.train, method="sddp", gap=1e-4, iterations=iterations, upper_bound="none"
+            model.train, method=method, gap=1e-4, iterations=iterations, upper_bound="none"
         )
         train(iterations=1)  # the first training also scales the model
         runs = [timed(partial(train, workers=n), _clock) for n in (1, 2) * _TURNS]
